@@ -1,0 +1,7 @@
+"""Rows for agents: seeded partitions, stacked batches, and readers of the files that `fit` takes."""
+
+from torchnids.data.idx import read_idx
+from torchnids.data.loader import AgentLoader
+from torchnids.data.partitions import partition
+
+__all__ = ["AgentLoader", "partition", "read_idx"]
