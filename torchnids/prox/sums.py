@@ -1,0 +1,71 @@
+"""Sums of two regularisers, in the cases where the prox of the sum is one prox after the other."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchnids.prox.base import Prox, Step, agent_steps, rows
+from torchnids.prox.elementwise import Elementwise
+from torchnids.prox.group_lasso import GroupLasso
+from torchnids.prox.total_variation import TotalVariation
+
+
+class Sum(Prox):
+    """An elementwise prox and one other."""
+
+    def __init__(self, simple: Elementwise, other: Prox) -> None:
+        self.simple, self.other = simple, other
+
+    def __call__(self, z: Tensor, step: Step) -> Tensor:
+        step = agent_steps(self, step, rows(z))
+        if isinstance(step, Tensor):
+            step = step.reshape(-1, *[1] * (z.ndim - 1))
+        if type(self.other) is TotalVariation:
+            # One increasing map of all entries keeps the sign of every jump, and so the subgradient.
+            return self.simple(self.other(z, step), step)
+        # Shrinking a group keeps its signs and zeros, and a quadratic only rescales the point and the step.
+        return self.other(self.simple(z, step), step / (1 + step * self.simple._l2.like(z)))
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.simple.value(x) + self.other.value(x)
+
+    def _kind(self) -> Hashable:
+        return Sum, self.other._kind()
+
+    def _stack(self, proxes: Sequence[Any]) -> Prox:
+        simple: Any = self.simple._stack([prox.simple for prox in proxes])
+        return Sum(simple, self.other._stack([prox.other for prox in proxes]))
+
+    def __repr__(self) -> str:
+        return f"{self.simple!r} + {self.other!r}"
+
+
+def add(left: Prox, right: Prox) -> Prox:
+    terms = [t for p in (left, right) for t in ((p.simple, p.other) if isinstance(p, Sum) else (p,))]
+    simple, others = Elementwise(), []
+    for term in terms:
+        if isinstance(term, Elementwise) and term.elementwise() is not None:
+            simple = simple._plus(term)
+        else:
+            others.append(term)
+    if not others:
+        return simple
+    if len(others) == 1 and _composes(simple, others[0]):
+        return Sum(simple, others[0])
+    raise ValueError(
+        f"{left!r} + {right!r} has no exact prox here. These add up: L1, SquaredL2, ElasticNet, Box and "
+        "NonNegative with each other; those, with scalar settings, and TotalVariation; L1, NonNegative and "
+        "GroupLasso; a scalar SquaredL2 and any other. Otherwise give the two terms to different agents"
+    )
+
+
+def _composes(simple: Elementwise, other: Prox) -> bool:
+    l1, l2, lower, upper = (setting.tensor() for setting in simple._settings().values())
+    if type(other) is TotalVariation:
+        return not (l1.ndim or l2.ndim or lower.ndim or upper.ndim)
+    if type(other) is GroupLasso:
+        return not l2.ndim and all(bool((bound.isinf() | (bound == 0)).all()) for bound in (lower, upper))
+    return not l2.ndim and not l1.any() and bool(lower.isinf().all() and upper.isinf().all())
