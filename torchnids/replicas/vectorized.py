@@ -1,0 +1,99 @@
+"""All agents' forward passes as one, by `torch.vmap`.
+
+A pass works on copies of the buffers and leaves the module as it found it, so one that fails can be run
+again another way, and one that is recomputed for the backward pass counts once.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C._functorch import is_batchedtensor
+from torch.utils.checkpoint import checkpoint
+
+from torchnids.replicas.arguments import PLAIN, Call, leaves, tensors_in, with_tensors
+from torchnids.replicas.corrections import Corrections
+from torchnids.replicas.layout import Layout
+
+
+class KeepsState(Exception):
+    """The module stores an agent's tensor outside its buffers, so each agent needs a module of its own."""
+
+
+def forward(
+    layout: Layout, call: Call, n: int, chunk_size: int | None, autocast: torch.dtype | None, trial: bool
+) -> tuple[Any, list[Tensor]]:
+    """The stacked output and buffers. A `trial` also runs the backward pass, where some modules first fail."""
+    parameters, inputs = layout.parameters, call.tensors
+    if trial:
+        warnings.filterwarnings("ignore", "There is a performance drop because we have not yet implemented")
+        parameters = [parameter.view_as(parameter) for parameter in parameters]  # Their hooks stay silent.
+        inputs = [tensor.clone() for tensor in inputs]
+    outline: list[Any] = []
+
+    def one(_: Tensor, *tensors: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+        own_parameters, own_buffers, own_inputs = tensors
+        before = [(vars(m).copy(), m._parameters.copy(), m._buffers.copy()) for m in layout.modules]
+        layout.bind(layout.modules, own_parameters, [buffer.clone() for buffer in own_buffers])
+        try:
+            with Corrections(autocast):
+                output = call.run(layout.modules[0], own_inputs)
+            for leaf in leaves(output):
+                if not isinstance(leaf, (Tensor, *PLAIN)):
+                    raise NotImplementedError(f"vmap cannot return a {type(leaf).__name__}")
+            for module, (attributes, _, buffers) in zip(layout.modules, before, strict=True):
+                _require_no_state(module, attributes, buffers)
+            outline[:] = [output]
+            return tensors_in(output), layout.buffers_of(layout.modules)
+        except BaseException:
+            for module, (attributes, _, buffers) in zip(layout.modules, before, strict=True):
+                for store, old in ((vars(module), attributes), (module._buffers, buffers)):
+                    store.clear()
+                    store.update(old)
+            raise
+        finally:
+            for module, (_, old_parameters, buffers) in zip(layout.modules, before, strict=True):
+                module._parameters.update(old_parameters)
+                module._buffers.update(buffers)
+
+    batched = torch.vmap(one, randomness="different")
+    agents = torch.empty(n, 0)  # Gives vmap its size, should the module have no tensor at all.
+    if chunk_size is None or chunk_size >= n:
+        outputs, buffers = batched(agents, parameters, layout.buffers, inputs)
+    else:
+        groups = [agents], parameters, [buffer.clone() for buffer in layout.buffers], inputs
+        pieces = [[tensor.split(chunk_size) for tensor in group] for group in groups]
+        results = []
+        for at, size in enumerate(pieces[0][0]):
+            chunk = [[parts[at] for parts in group] for group in pieces[1:]]
+            results.append(recomputed(batched, size, *chunk))
+        outputs, buffers = (
+            [torch.cat(parts) for parts in zip(*side, strict=True)] for side in zip(*results, strict=True)
+        )
+    if trial:
+        ends = [output for output in outputs if output.requires_grad]
+        starts = [tensor for tensor in (*parameters, *inputs) if tensor.requires_grad]
+        if ends and starts:
+            seeds = [torch.ones_like(end) for end in ends]
+            torch.autograd.grad(ends, starts, seeds, retain_graph=True, allow_unused=True)
+    return with_tensors(outline[0], outputs), buffers
+
+
+def recomputed(function: Any, *args: Any) -> Any:
+    """`function(*args)`, keeping no activations: the backward pass runs it again, with the same dropout."""
+    if not torch.is_grad_enabled():
+        return function(*args)
+    return checkpoint(function, *args, use_reentrant=False)
+
+
+def _require_no_state(module: Any, attributes: dict[str, Any], buffers: dict[str, Any]) -> None:
+    for name, value in vars(module).items():
+        if value is not attributes.get(name) and any(map(is_batchedtensor, tensors_in(value))):
+            raise KeepsState(f"{type(module).__name__} keeps a tensor in its attribute {name}")
+    for name, value in module._buffers.items():
+        if value is not None and buffers.get(name) is None:
+            raise KeepsState(f"{type(module).__name__} creates its buffer {name} in the forward pass")
