@@ -35,6 +35,12 @@ class Function(Bounded):
         dtype, device: those of the data unless given; otherwise float64 on the CPU.
     """
 
+    _data: list[Any]
+    _batched: Callable[..., Tensor] | None
+    _functions: list[Callable[..., Tensor]]
+    _low: Tensor
+    _high: Tensor | None
+
     def __init__(
         self,
         function: Callable[..., Tensor] | Sequence[Callable[..., Tensor]],

@@ -77,7 +77,7 @@ class LinearModel(Bounded):
         self._mask = self._penalised.to(self.dtype)
         self.prox = per_agent(prox, k)
         if self.prox is not None and (intercept or self._outputs > 1):
-            self.prox = OnCoefficients(self.prox, self._outputs, width, intercept)
+            self.prox = OnCoefficients(self.prox, k, self._outputs, width, intercept)
 
     def _encode(self, table: inputs.Table) -> np.ndarray:
         """Check the targets, and give them as `_row_loss` takes them."""

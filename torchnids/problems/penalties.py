@@ -10,13 +10,15 @@ from torch import Tensor
 
 from torchnids.prox import Prox
 
+_FREE = (0.0, 0.0, -math.inf, math.inf)  # the elementwise form of no penalty
+
 
 class OnCoefficients(Prox):
     """Gives `inner` the coefficients, as a vector or as (outputs, features), and spares the intercepts."""
 
-    def __init__(self, inner: Prox, outputs: int, features: int, intercept: bool) -> None:
+    def __init__(self, inner: Prox, k: int, outputs: int, features: int, intercept: bool) -> None:
         self.inner, self.separable = inner, inner.separable
-        self._features = features
+        self._k, self._features = k, features
         self._shape = (*([outputs] if outputs > 1 else []), features + intercept)
 
     def _coefficients(self, z: Tensor) -> Tensor:
@@ -36,20 +38,19 @@ class OnCoefficients(Prox):
     def value(self, x: Tensor) -> Tensor:
         return self.inner.value(self._coefficients(x.contiguous()).contiguous())
 
-    def elementwise(self) -> Any:
-        terms = self.inner.elementwise()
+    def elementwise(self, like: Tensor | None = None) -> Any:
+        like = torch.empty(0, dtype=torch.float64) if like is None else like
+        terms = self.inner.elementwise(like.new_empty(()).expand(self._k, *self._shape[:-1], self._features))
         if terms is None:
             return None
-        return tuple(
-            self._flat(t, free) for t, free in zip(terms, (0.0, 0.0, -math.inf, math.inf), strict=True)
-        )
+        return tuple(self._flat(term, free, like) for term, free in zip(terms, _FREE, strict=True))
 
-    def _flat(self, term: float | Tensor, free: float) -> float | Tensor:
+    def _flat(self, term: float | Tensor, free: float, like: Tensor) -> float | Tensor:
         if not isinstance(term, Tensor) and term == free:
             return free
-        term = torch.as_tensor(term, dtype=torch.float64)
-        flat = term.new_full((len(term) if term.ndim > len(self._shape) else 1, math.prod(self._shape)), free)
-        self._coefficients(flat).copy_(term)
+        by_agent = isinstance(term, Tensor) and term.ndim > len(self._shape) and len(term) > 1
+        flat = like.new_full((self._k if by_agent else 1, math.prod(self._shape)), free)
+        self._coefficients(flat)[...] = term
         return flat
 
 
@@ -58,8 +59,10 @@ class Rescaled(Prox):
 
     separable = True
 
-    def __init__(self, inner: Prox, b: Tensor) -> None:
-        self.inner, self._b, self._squared = inner, b, b * b
+    def __init__(self, inner: Prox, k: int, b: Tensor) -> None:
+        self.inner, self._k, self._b, self._squared = inner, k, b, b * b
+        terms = inner.elementwise(b.expand(k, -1))
+        self._terms = terms and [torch.as_tensor(t, dtype=b.dtype, device=b.device) for t in terms]
 
     def __call__(self, z: Tensor, step: float | Tensor) -> Tensor:
         return self.inner(z * self._b, (step * self._squared).expand_as(z)) / self._b
@@ -70,19 +73,17 @@ class Rescaled(Prox):
     def to_x(self, y: Tensor) -> Tensor:
         """b·y, put back on a bound that the rounding of b·(bound/b) has just crossed."""
         x = y * self._b
-        terms = self.inner.elementwise()
-        if terms is None or x.ndim != 2:
+        if self._terms is None:
             return x
-        lower, upper = (torch.as_tensor(t, dtype=x.dtype, device=x.device) for t in terms[2:])
-        if torch.broadcast_shapes(x.shape, lower.shape, upper.shape) != x.shape:
-            return x
+        lower, upper = self._terms[2:]
+        if x.ndim == 1 or len(x) != self._k:  # not a row for each agent, so every agent's bounds apply
+            lower, upper = torch.atleast_2d(lower).amax(0), torch.atleast_2d(upper).amin(0)
         inside = x.clamp(lower, upper)
         return torch.where((inside - x).abs() <= 4 * torch.finfo(x.dtype).eps * x.abs(), inside, x)
 
-    def elementwise(self) -> Any:
-        terms = self.inner.elementwise()
-        if terms is None:
+    def elementwise(self, like: Tensor | None = None) -> Any:
+        if self._terms is None:
             return None
-        b = self._b[None]
-        l1, l2, lower, upper = (torch.as_tensor(t, dtype=b.dtype, device=b.device) for t in terms)
-        return l1 * b, l2 * b * b, lower / b, upper / b
+        b, (l1, l2, lower, upper) = self._b[None], self._terms
+        like = torch.empty(0, dtype=torch.float64) if like is None else like
+        return tuple(term.to(like) for term in (l1 * b, l2 * b * b, lower / b, upper / b))

@@ -42,7 +42,7 @@ class _MeanProx:
 
     def __init__(self, problem: Problem) -> None:
         self.prox, self.shift = problem.prox, problem._zeros()
-        terms = None if self.prox is None else self.prox.elementwise()
+        terms = None if self.prox is None else self.prox.elementwise(self.shift)
         self.terms = None
         if terms is not None:
             l1, l2, lower, upper = (

@@ -30,7 +30,7 @@ class Changed(Bounded):
         self.dtype, self.device = problem.dtype, problem.device
         self._b, self._inverse = basis.to(self.device, self.dtype), inverse.to(self.device, self.dtype)
         if problem.prox is not None:
-            self.prox = Rescaled(problem.prox, self._b.repeat(self.dim // len(basis)))
+            self.prox = Rescaled(problem.prox, self.n_agents, self._b.repeat(self.dim // len(basis)))
         # Through the rows, rounding grows with the root of the condition number; through a Gram matrix,
         # with the number itself, and whitening would then show it.
         by_rows = isinstance(problem, LinearModel) and basis.ndim == 2
@@ -56,10 +56,6 @@ class Changed(Bounded):
 
     def minimiser(self, w: Tensor) -> Tensor:
         return self.to_y(self.original.minimiser(self._apply(w, self._inverse)))
-
-    def _bound_times(self, v: Tensor) -> Tensor:
-        assert isinstance(self.original, LinearModel)
-        return self._apply(self.original._bound_times(self._apply(v, self._b.t())), self._b)
 
     def _find_bounds(self) -> tuple[Tensor, Tensor]:
         basis, original = self._b.double(), self.original

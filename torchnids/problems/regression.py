@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -13,6 +14,11 @@ from torch.nn.functional import huber_loss
 from torchnids.problems.linear import LinearModel
 
 _LARGEST_SOLVE = 1 << 28  # numbers in the local Cholesky factors
+_WIDEST_KERNEL = 256
+
+
+def _affine(hessian: Tensor, offset: Tensor, x: Tensor) -> Tensor:
+    return torch.baddbmm(offset, x[:, None], hessian).view(x.shape)
 
 
 class LeastSquares(LinearModel):
@@ -33,19 +39,24 @@ class LeastSquares(LinearModel):
         return hessian, super().gradient(self._zeros())
 
     @cached_property
-    def _gram(self) -> tuple[Tensor, Tensor] | None:
-        """The normal equations, where they are less to read than two passes over the rows."""
+    def _by_gram(self) -> Callable[[Tensor], Tensor] | None:
+        """The gradient from the normal equations, where they are less to read than the rows twice."""
         if self.n_agents * self.dim**2 > 2 * self._rows.stored:
             return None
         hessian, offset = self._normal_equations()
-        return hessian.to(self.dtype), offset[:, None]
+        hessian = hessian.to(self.dtype)
+        if self.device.type == "cpu" and self.n_agents >= 4 and self.dim <= _WIDEST_KERNEL:
+            from torchnids.problems.gram_kernel import PackedGrams
+
+            return PackedGrams(hessian, offset)
+        return partial(_affine, hessian, offset[:, None])
 
     def gradient(self, x: Tensor) -> Tensor:
-        if self._gram is None:
+        by_gram = self._by_gram
+        if by_gram is None or x.requires_grad:
             return super().gradient(x)
         self._check(x)
-        hessian, offset = self._gram
-        return torch.baddbmm(offset, x[:, None], hessian).view(x.shape)
+        return by_gram(x)
 
     @cached_property
     def _factors(self) -> tuple[Tensor, Tensor]:

@@ -48,18 +48,19 @@ class SparseRows(Rows):
         self._matrix, self._center = matrix.astype(precision, copy=False), shift.astype(precision)
         self._counts, self._starts = table.counts, np.cumsum([0, *table.counts])
         owner = np.repeat(np.arange(self.k), table.counts)
-        row = np.repeat(np.arange(len(owner)), np.diff(matrix.indptr))
-        column = matrix.indices + self.width * owner[row]
+        column = matrix.indices + self.width * np.repeat(owner, np.diff(matrix.indptr))
         self.owner = torch.from_numpy(owner).to(self.device)
         self._shift = torch.from_numpy(self._center).to(self.device) if shift.any() else None
-        self._entries: list[Tensor] | None = None
-        if self.device.type == "cpu":
-            shape = (len(owner), self.k * self.width)
-            self._diagonal = sparse.csr_matrix((self._matrix.data, column, matrix.indptr), shape)
-            self._transposed = self._diagonal.T
-        else:
-            parts = (row, column, self._matrix.data[:, None])
-            self._entries = [torch.from_numpy(part).to(self.device) for part in parts]
+        shape = (len(owner), self.k * self.width)
+        self._diagonal = sparse.csr_matrix((self._matrix.data, column, matrix.indptr), shape)
+        self._transposed = self._diagonal.T
+        self._entries = None if self.device.type == "cpu" else self._triples(self.device)
+
+    def _triples(self, device: torch.device) -> list[Tensor]:
+        """Rows, columns and values, for devices that SciPy does not reach."""
+        coo = self._diagonal.tocoo()
+        parts = (coo.row.astype(np.int64), coo.col.astype(np.int64), coo.data[:, None])
+        return [torch.from_numpy(part).to(device) for part in parts]
 
     def arrange(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values[:, None], dtype=self.dtype).to(self.device)
