@@ -71,8 +71,13 @@ class Loop:
 
         self.follow()
         buffers = [buffer.clone() for buffer in layout.buffers] if recompute else layout.buffers
+        # An embedding with max_norm rewrites its weight, which autograd forbids on the results of unbind.
+        rewritten = {
+            id(m.weight) for m in layout.modules if getattr(m, "max_norm", None) and "weight" in m._parameters
+        }
         groups = [
-            [tensor.unbind() for tensor in group] for group in (layout.parameters, buffers, call.tensors)
+            [tensor if id(tensor) in rewritten else tensor.unbind() for tensor in group]
+            for group in (layout.parameters, buffers, call.tensors)
         ]
         results = []
         for agent in range(len(self.copies)):

@@ -204,6 +204,8 @@ def _positive(name: str, value: Any) -> int:
 
 
 def _argument_names(module: nn.Module) -> tuple[str, ...]:
+    if names := getattr(getattr(module, "signature", None), "param_dict", None):  # PyG's Sequential.
+        return tuple(names)
     parameters = inspect.signature(module.forward).parameters.values()
     return tuple(p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
 
