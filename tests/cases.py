@@ -1,0 +1,52 @@
+"""Small problems with answers that do not come from torchnids."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import torch
+
+
+REFERENCE = json.loads((Path(__file__).parent / "samples" / "reference_iterates.json").read_text())
+
+
+def reference(name):
+    return torch.tensor(REFERENCE[name], dtype=torch.float64)
+
+
+def least_squares(n, m=8, p=5, seed=0, dtype=torch.float64):
+    """Rows and targets of agents whose own optima are far apart."""
+    generator = torch.Generator().manual_seed(seed)
+    features = torch.randn(n, m, p, generator=generator, dtype=torch.float64)
+    truths = torch.randn(p, 1, generator=generator) + torch.randn(n, p, 1, generator=generator)
+    return features.to(dtype), (features @ truths.double())[..., 0].to(dtype)
+
+
+def conditioned(n, p, kappa, seed=0, shared=True):
+    """Least squares with L = 1 and μ = 1/kappa for each agent; with `shared`, for the pooled problem too."""
+    generator = torch.Generator().manual_seed(seed)
+    left, right = torch.linalg.qr(torch.randn(2, n, p, p, generator=generator, dtype=torch.float64)).Q
+    features = left * torch.linspace(1 / kappa, 1, p, dtype=torch.float64).sqrt() @ (right[0] if shared else right)
+    return features, torch.randn(n, p, generator=generator, dtype=torch.float64)
+
+
+def lipschitz(features):
+    return torch.linalg.matrix_norm(features.double(), 2) ** 2
+
+
+def pooled(features, targets, l1=0.0, l2=0.0):
+    """The minimiser of Σ_i ½‖M_i x − y_i‖² + l1‖x‖₁ + ½ l2‖x‖², with the penalties counted per agent."""
+    n, _, p = features.shape
+    rows = np.vstack([features.double().reshape(-1, p).numpy(), np.sqrt(n * l2) * np.eye(p)])
+    values = np.concatenate([targets.double().reshape(-1).numpy(), np.zeros(p)])
+    if not l1:
+        return torch.from_numpy(np.linalg.lstsq(rows, values, rcond=None)[0])
+    from sklearn.linear_model import Lasso
+
+    lasso = Lasso(n * l1 / len(rows), fit_intercept=False, tol=1e-15, max_iter=10**6)
+    return torch.from_numpy(lasso.fit(rows, values).coef_)
+
+
+def error(x, solution):
+    """The relative error of the worst row."""
+    return float((x.detach().double().reshape(-1, len(solution)) - solution).norm(dim=1).max() / solution.norm())

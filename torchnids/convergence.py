@@ -1,0 +1,95 @@
+"""How far a run is from the pooled optimum, judged from the optimality conditions alone.
+
+The measure never looks at `d`, so it holds for every method and exposes one that has settled elsewhere.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnids.mixing.network import Network
+
+_DOING = "the stopping check"
+_DIVERGED = 1e12  # Growth of the iterates and gradients past their first size.
+_LONGEST_GAP = 100
+
+
+@dataclass(frozen=True)
+class Reading:
+    residual: float
+    consensus_error: float
+    objective: float
+    nonzeros: float  # Per agent.
+    diverged: bool
+
+
+class Gauge:
+    """The residual is the larger of two backward errors, with `r = Σ_i (g_i + q_i)`.
+
+    Overall: `max(‖r‖, Σ L_i ‖x_i − x̄‖) / Σ (L_i ‖x_i‖ + ‖g_i‖)`. The relative error in `x` is at most
+    about the condition number times this.
+
+    By coordinate: the square of the largest `|r_j| / Σ_i (|g_ij| + |q_ij| + |g_ij at the start|)`. It keeps
+    a feature on a far smaller scale than the others from passing for converged.
+    """
+
+    def __init__(self, network: Network, lipschitz: Tensor) -> None:
+        self.network, self.lipschitz = network, lipschitz.double()
+        self.first_scale = 0.0
+        self.first_sizes: Tensor | None = None
+
+    def read(self, x: Tensor, g: Tensor, q: Tensor | None, objective: Tensor, step: int) -> Reading:
+        network, eps = self.network, torch.finfo(x.dtype).eps
+        deviation = x.double() - network.mean(x, _DOING)
+        consensus = network.consensus_squared(deviation, step)
+        x, g, lipschitz = (network.among_present(rows).double() for rows in (x, g, self.lipschitz))
+        total, sizes = g.sum(0), g.abs().sum(0)
+        if q is not None:
+            q = network.among_present(q).double()
+            total, sizes = total + q.sum(0), sizes + q.abs().sum(0)
+        numbers = [
+            consensus,
+            lipschitz @ network.among_present(deviation).norm(dim=1),
+            lipschitz @ x.norm(dim=1) + g.norm(dim=1).sum(),
+            network.among_present(objective).sum(dtype=torch.float64),
+            x.count_nonzero(),
+            x.new_tensor(len(x)),
+        ]
+        summed = network.ranks.sum(torch.cat([torch.stack(numbers), total, sizes]), _DOING).cpu()
+        squared, spread, scale, value, nonzeros, agents = summed[:6].tolist()
+        total, sizes = summed[6:].view(2, -1)
+        if self.first_sizes is None:
+            self.first_sizes = sizes
+        self.first_scale = self.first_scale or scale
+        error = max(float(total.norm()), spread)
+        diverged = not (math.isfinite(error) and scale <= _DIVERGED * self.first_scale)
+        residual = math.nan if diverged else 0.0
+        if error and not diverged:
+            scale = max(scale, eps * self.first_scale) or error
+            beyond_rounding = total.abs().sub_(64 * eps * scale).clamp_min_(0)
+            worst = float((beyond_rounding / (sizes + self.first_sizes)).nan_to_num_(0).max())
+            residual = max(error / scale, worst**2)
+        return Reading(residual, math.sqrt(max(squared, 0.0)), value, nonzeros / agents, diverged)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"first_scale": self.first_scale, "first_sizes": self.first_sizes}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.first_scale, self.first_sizes = saved["first_scale"], saved["first_sizes"]
+
+
+def next_check(iterations: list[int], residuals: list[float], tol: float) -> int:
+    """When to look again: half-way to where the present rate would reach `tol`, within limits."""
+    now = iterations[-1]
+    if tol == 0:
+        return now + _LONGEST_GAP - now % _LONGEST_GAP
+    gap = min(now // 3, _LONGEST_GAP)
+    if len(residuals) > 1 and tol < residuals[-1] < residuals[-2]:
+        rate = math.log(residuals[-2] / residuals[-1]) / (now - iterations[-2])
+        gap = min(gap, int(math.log(residuals[-1] / tol) / (2 * rate))) if rate else gap
+    return now + max(1, gap, now // 200 if now < 200 * _LONGEST_GAP else _LONGEST_GAP)

@@ -1,0 +1,106 @@
+"""What a rule is given, and what it must say about itself."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnids.mixing.base import Mixer, Round
+from torchnids.mixing.network import Network
+from torchnids.problems import Problem
+from torchnids.prox import Prox
+
+
+@dataclass
+class Block:
+    """Some columns of every local agent, at one step. Tensors are updated in place."""
+
+    x: Tensor
+    g: Tensor
+    alpha: Tensor
+    pull: Tensor  # The step size for the change in `d`; see `Steps`.
+    mixer: Mixer
+    round: Round
+    age: int  # Steps since the rule was started.
+    prox: Prox | None = None
+
+    @property
+    def state(self) -> dict[str, Tensor]:
+        return self.round.state
+
+    def mix(self, u: Tensor) -> Tensor:
+        """`Lap u`."""
+        return self.mixer.disagreement(u, replace(self.round, c=1.0, steps=None))
+
+    def correction(self, u: Tensor) -> Tensor:
+        """`Σ_j c_ij w_ij (u_i − u_j)`."""
+        return self.mixer.disagreement(u, self.round)
+
+    def settle(self, z: Tensor) -> None:
+        """End the step on `x = prox(z)`. Without `prox`, `z` stays in `x` for the caller to finish."""
+        self.x.copy_(z)
+        if self.prox is not None:
+            apply_prox(self.prox, self.x, self.state["q"], self.alpha)
+
+
+def apply_prox(prox: Prox, x: Tensor, q: Tensor, alpha: Tensor, scale: float = 1.0) -> None:
+    """Turn `x`, which holds `z`, into `prox(z; scale·α)` and set `q = (z − x)/α`. Nothing moves at α = 0."""
+    moving = alpha > 0
+    settled = torch.where(moving, prox(x, alpha * scale), x)
+    q.copy_(torch.where(moving, (x - settled) / alpha, q))
+    x.copy_(settled)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The largest L and the smallest μ over all agents."""
+
+    lipschitz: float
+    convexity: float
+
+
+class Rule:
+    """An update. `x` is always the point at which the next gradient is wanted."""
+
+    state: ClassVar[tuple[str, ...]] = ("d",)
+    features: ClassVar[frozenset[str]] = frozenset({"gossip"})
+    takes_prox: ClassVar[bool] = False
+    # The `c` that the rule's `correction` uses; "user" leaves the choice open and None means it has none.
+    c: ClassVar[str | None] = None
+    common_step: ClassVar[bool] = False
+    uses_convexity: ClassVar[bool] = False
+    needs_convexity: ClassVar[bool] = False
+    needs_gradient: ClassVar[bool] = True
+
+    def __init__(self) -> None:
+        self.memory: dict[str, float] = {}  # Numbers that are the same on every rank, saved with the state.
+
+    def prepare(self, network: Network, curvature: Curvature, problem: Problem | None) -> None:
+        """Learn the constants that the update needs."""
+
+    def default_step(self, network: Network, own: np.ndarray, curvature: Curvature) -> np.ndarray | float:
+        """A step size that converges, from the local agents' Lipschitz constants `own`."""
+        return 1 / curvature.lipschitz
+
+    def shrink(self, network: Network) -> np.ndarray | float:
+        """The share of its nominal step size that each agent takes."""
+        return 1.0
+
+    def step(self, block: Block) -> None:
+        raise NotImplementedError
+
+    def estimate(self, block: Block) -> tuple[Tensor, Tensor | None]:
+        """The rule's answer so far, with the regulariser's subgradient there."""
+        return block.x, block.state.get("q")
+
+    def wants_residual_at(self) -> float:
+        """The age at which the rule next needs `observe`."""
+        return math.inf
+
+    def observe(self, block: Block, residual: float) -> None:
+        """Hear the residual of `estimate`, which is the same on every rank."""

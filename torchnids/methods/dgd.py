@@ -1,0 +1,23 @@
+"""Decentralised gradient descent, or gossip SGD (Nedić and Ozdaglar, 2009): `x ← prox(W x − α g)`.
+
+With a constant step it stops short of the optimum, by a distance that grows with α.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchnids.methods.base import Block, Curvature, Rule
+from torchnids.mixing.network import Network
+
+
+class DGD(Rule):
+    state = ()
+    takes_prox = True
+    common_step = True
+
+    def default_step(self, network: Network, own: np.ndarray, curvature: Curvature) -> np.ndarray | float:
+        return (2 - network.mixer.bounds()[1]) / (2 * curvature.lipschitz)
+
+    def step(self, block: Block) -> None:
+        block.settle(block.x - block.mix(block.x) - block.alpha * block.g)

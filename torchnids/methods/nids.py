@@ -1,0 +1,39 @@
+"""NIDS (Li, Shi and Yan, 2019), in the paper's `(x, d, z)` form with `z − x` kept as `α q`.
+
+    u = x − α (g + d + q)                  the only message
+    Δ = Σ_j c_ij w_ij (u_i − u_j)          left out at the first step
+    d ← d + Δ;   x ← prox(u + α q − α Δ)
+"""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from torchnids.methods.base import Block, Curvature, Rule
+from torchnids.mixing.network import Network
+from torchnids.mixing.options import FEATURES
+
+
+class NIDS(Rule):
+    features = frozenset(FEATURES)
+    takes_prox = True
+    c = "user"
+    starts_alone: ClassVar[bool] = True
+    # An agent with almost no data would take a huge step, which all but cuts its edges.
+    least_share_of_mean: ClassVar[float] = 0.1
+
+    def default_step(self, network: Network, own: np.ndarray, curvature: Curvature) -> np.ndarray | float:
+        return 1 / np.maximum(own, self.least_share_of_mean * network.gather(own).mean())
+
+    def step(self, block: Block) -> None:
+        d, q = block.state["d"], block.state.get("q")
+        u = torch.addcmul(block.x, block.alpha, block.g + (d if q is None else d + q), value=-1)
+        shift = torch.zeros_like(u) if q is None else block.alpha * q
+        if block.age or not self.starts_alone:
+            change = block.correction(u)
+            d += change
+            shift.addcmul_(block.pull, change, value=-1)
+        block.settle(shift.add_(u))

@@ -1,0 +1,85 @@
+"""What a rule asks of a mixer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+# Marks a mixer's state. It belongs to edges and neighbours, so it means nothing on another graph or layout.
+LAYOUT_PREFIX = "link_"
+
+
+@dataclass
+class Traffic:
+    """Rounds taken, and bytes that this process's agents sent to their neighbours, local or remote."""
+
+    rounds: int = 0
+    bytes_sent: int = 0
+
+
+@dataclass(frozen=True)
+class EdgeSteps:
+    """Step sizes σ that travel with a message and weight each edge by `1/(σ_i + σ_j)`.
+
+    `values` has a row per local agent. Its column `n` covers the next `widths[n]` columns of the message,
+    or just one where `widths` is None. With `larger` the weight is `1/(2 max(σ_i, σ_j))`, which keeps the
+    weighted Laplacian within the spectrum of `I − W` whatever the steps are.
+    """
+
+    values: Tensor
+    widths: tuple[int, ...] | None
+    larger: bool = False
+
+    def expand(self, values: Tensor) -> Tensor:
+        return expand(values, self.widths)
+
+    def weigh(self, mine: Tensor, theirs: Tensor) -> Tensor:
+        total = 2 * torch.maximum(mine, theirs) if self.larger else mine + theirs
+        return torch.where(total > 0, total.reciprocal(), 0.0)
+
+
+def expand(values: Tensor, widths: tuple[int, ...] | None) -> Tensor:
+    """Repeat column `n` of `values` `widths[n]` times, unless broadcasting does the same."""
+    if widths is None or len(widths) == 1:
+        return values
+    return torch.cat([values[:, n : n + 1].expand(-1, width) for n, width in enumerate(widths)], dim=1)
+
+
+@dataclass(frozen=True)
+class Round:
+    """The circumstances of one call. A wide model is mixed in several calls a step, by columns."""
+
+    step: int
+    turn: int = 0  # Counts the steps that talk; schedules go by it.
+    state: dict[str, Tensor] = field(default_factory=dict)  # The run's state, cut to these columns.
+    column: int = 0
+    c: float = 1.0
+    steps: EdgeSteps | None = None
+    counted: bool = True
+
+    @property
+    def doing(self) -> str:
+        return f"step {self.step}" if self.counted else f"a check after step {self.step}"
+
+
+class Mixer:
+    """Computes `Σ_j c_ij w_ij (u_i − u_j)` for each local row, so that all agents' results sum to zero."""
+
+    # A mixer that leaves rounds or links out needs `d` to move this many times more slowly to stay stable.
+    stretch: float = 1.0
+
+    def disagreement(self, u: Tensor, round: Round) -> Tensor:
+        raise NotImplementedError
+
+    def bounds(self) -> tuple[float, float]:
+        """The smallest non-zero and the largest eigenvalue of the operator."""
+        raise NotImplementedError
+
+    def state_rows(self) -> dict[str, int]:
+        """The name and number of rows of each tensor that the mixer keeps in the run's state."""
+        return {}
+
+    def prime(self, x: Tensor, round: Round) -> None:
+        """Start the mixer's state afresh from the agents' rows `x`."""

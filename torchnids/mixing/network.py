@@ -1,0 +1,153 @@
+"""The agents of all ranks, the graph that joins them, and the mixer over it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnids.mixing.base import Round, Traffic
+from torchnids.mixing.links import Links
+from torchnids.mixing.neighbours import NeighbourMixer, upload
+from torchnids.mixing.options import MixingOptions
+from torchnids.ranks import PeerError, Ranks
+from torchnids.topology import Topology
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkChange:
+    """A new graph over all the agents, agents that leave, and agents that left before and now join."""
+
+    topology: Topology | str | None = None
+    remove: Sequence[int] = ()
+    add: Sequence[int] = ()
+
+
+class Network:
+    def __init__(self, ranks: Ranks, k: int, topology: Topology | str, options: MixingOptions, fused: bool):
+        self.ranks, self.k, self.options, self.fused = ranks, k, options, fused
+        self.counts: list[int] = ranks.gather(k)
+        self.n, self.first = sum(self.counts), sum(self.counts[: ranks.rank])
+        self.traffic = Traffic()
+        self.rewired = False
+        self._mourned = 0
+        with ranks.together():
+            topology = self._sized(topology)
+        if ranks.size > 1:
+            ranks.agree({"the topology": _described(topology)})
+        self.original = topology
+        self.connect(topology, np.ones(self.n, bool))
+
+    def connect(self, topology: Topology, present: np.ndarray) -> None:
+        self.topology, self.present = topology, present
+        self.links = Links(_among(topology, present), present, self.counts, self.ranks.rank)
+        self.base = NeighbourMixer(self.links, self.ranks, self.traffic, self.fused)
+        self.mixer = self.options.stack(self.base)
+        self.here = present[self.first : self.first + self.k]
+        self.absent = np.flatnonzero(~self.here)
+
+    def after(
+        self, change: NetworkChange, topology: Topology, present: np.ndarray
+    ) -> tuple[Topology, np.ndarray]:
+        """The graph and the agents present that `change` would leave, or an error if it cannot be made."""
+        present = present.copy()
+        for agents, staying, state in ((change.remove, False, "has left"), (change.add, True, "is present")):
+            for agent in agents.tolist() if isinstance(agents, Tensor) else agents:
+                if not isinstance(agent, Integral) or not 0 <= int(agent) < self.n:
+                    raise ValueError(f"there is no agent {agent!r}: agents are numbered 0 to {self.n - 1}")
+                if present[int(agent)] == staying:
+                    raise ValueError(f"agent {agent} {state} already")
+                present[int(agent)] = staying
+        if not present.any():
+            raise ValueError("this would remove every agent; at least one must stay")
+        topology = topology if change.topology is None else self._sized(change.topology)
+        try:
+            _among(topology, present)
+        except ValueError as error:
+            raise ValueError(
+                f"this change would split the graph, so nothing was changed ({error}); give a topology "
+                "that joins the agents that stay"
+            ) from error
+        return topology, present
+
+    def apply(self, change: NetworkChange) -> None:
+        with self.ranks.together("a change of the network"):
+            topology, present = self.after(change, self.topology, self.present)
+        absent = np.flatnonzero(~present).tolist()
+        self.ranks.agree({"the new topology": _described(topology), "the absent agents": absent})
+        self.rewired |= change.topology is not None
+        self.connect(topology, present)
+
+    def check_survivors(self) -> None:
+        """Raise if the ranks known to be lost have cut the others apart."""
+        if len(self.ranks.lost) > self._mourned:
+            alive = ~np.isin(self.links.rank_of(np.arange(self.n)), list(self.ranks.lost))
+            try:
+                _among(self.topology, self.present & alive)
+            except ValueError as error:
+                raise PeerError(
+                    f"the loss of ranks {sorted(self.ranks.lost)} split the graph ({error}); restart from "
+                    "the last checkpoint"
+                ) from error
+            self._mourned = len(self.ranks.lost)
+
+    def among_present(self, rows: Tensor) -> Tensor:
+        return rows[upload(np.flatnonzero(self.here), rows)] if len(self.absent) else rows
+
+    def mean(self, rows: Tensor, doing: str) -> Tensor:
+        """The mean row of the agents present on all ranks, in float64."""
+        rows = self.among_present(rows)
+        total = rows.sum(0, dtype=torch.float64).flatten()
+        total = self.ranks.sum(torch.cat([total, total.new_full((1,), len(rows))]), doing)
+        return (total[:-1] / total[-1]).view(rows.shape[1:])
+
+    def gather(self, values: np.ndarray, doing: str = "set-up") -> np.ndarray:
+        """A value for each local agent, turned into one for each agent of every rank."""
+        everyone = torch.zeros(self.n, dtype=torch.float64)
+        everyone[self.first : self.first + self.k] = torch.from_numpy(values)
+        return self.ranks.sum(everyone, doing).numpy()
+
+    def maximum(self, values: np.ndarray) -> float:
+        """The largest of the present agents' `values` by max-consensus: each round, take the neighbours'."""
+        largest = np.max(values[self.here], initial=-np.inf)
+        # One rank's agents share memory, so the rounds are between ranks and at most `size − 1` are needed.
+        for _ in range(min(self.ranks.size - 1, self.links.graph.diameter_bound())):
+            mine = torch.tensor([largest], dtype=torch.float64)
+            mine = mine.to(self.ranks.wire_device(mine.device))
+            theirs = {peer: mine.clone() for peer in self.links.sends}
+            self.ranks.post(dict.fromkeys(theirs, mine), theirs, "the search for the largest step").wait()
+            largest = max([largest, *(float(value) for value in theirs.values())])
+        return float(largest)
+
+    def consensus_squared(self, deviation: Tensor, step: int) -> Tensor:
+        """This rank's share of ‖x‖²_{I−W}, from the rows' distances to their mean. Not counted as traffic."""
+        weights = None
+        if self.ranks.lost:
+            weights = self.links.weights.copy()
+            weights[self.links.remote[np.isin(self.links.remote_peers, list(self.ranks.lost))]] = 0
+        return (self.base.disagreement(deviation, Round(step, counted=False), weights) * deviation).sum()
+
+    def _sized(self, topology: Topology | str) -> Topology:
+        if isinstance(topology, str):
+            return Topology.named(topology, self.n)
+        if not isinstance(topology, Topology):
+            raise TypeError(
+                f"topology must be a family's name or a Topology, got {type(topology).__name__}; see "
+                "Topology.from_matrix, from_edge_index, from_pyg and from_networkx"
+            )
+        if topology.n != self.n:
+            held = f" ({' + '.join(map(str, self.counts))} on the ranks)" if self.ranks.size > 1 else ""
+            raise ValueError(f"topology has {topology.n} agents but the run has {self.n}{held}")
+        return topology
+
+
+def _among(topology: Topology, present: np.ndarray) -> Topology:
+    return topology if present.all() else topology.subgraph(np.flatnonzero(present))
+
+
+def _described(topology: Topology) -> str:
+    return f"a graph of {len(topology.edges()[1]) // 2} edges with fingerprint {topology.fingerprint()[:12]}"

@@ -1,0 +1,78 @@
+"""Mixers that talk less often: every few steps, or to one peer a round."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnids.mixing.base import Mixer, Round
+from torchnids.mixing.neighbours import NeighbourMixer
+
+
+class LocalSteps(Mixer):
+    """One round in every `period` steps."""
+
+    def __init__(self, inner: Mixer, period: int) -> None:
+        self.inner, self.period = inner, period
+        self.stretch = period * inner.stretch
+
+    def bounds(self) -> tuple[float, float]:
+        return self.inner.bounds()
+
+    def state_rows(self) -> dict[str, int]:
+        return self.inner.state_rows()
+
+    def prime(self, x: Tensor, round: Round) -> None:
+        self.inner.prime(x, round)
+
+    def disagreement(self, u: Tensor, round: Round) -> Tensor:
+        turn, wait = divmod(round.step, self.period)
+        return torch.zeros_like(u) if wait else self.inner.disagreement(u, replace(round, turn=turn))
+
+
+class OnePeer(Mixer):
+    """The edges are coloured so that no two of one colour meet, and each round uses one colour.
+
+    In one process, or with an agent per rank, it is the agents' edges, each then weighted ½. Otherwise it
+    is the links between ranks, and edges inside a rank are used in every round.
+    """
+
+    def __init__(self, inner: NeighbourMixer) -> None:
+        self.inner = inner
+        links = inner.links
+        agents, ranks = len(links.present), inner.ranks.size
+        ends = np.stack([np.repeat(np.arange(agents), np.diff(links.all_indptr)), links.all_indices])
+        by_agent = ranks in (1, agents)
+        low, high = np.sort(ends if by_agent else links.rank_of(ends), axis=0)
+        pairs, pair_of = np.unique(low * agents + high, return_inverse=True)
+        colours = _colour([divmod(pair, agents) for pair in pairs.tolist()])
+        self.colours = colours[pair_of[links.span]]
+        self.weights = np.full_like(links.weights, 0.5) if by_agent else links.weights
+        self.stretch = self.period = max(1, int(colours.max(initial=0)) + 1)
+
+    def bounds(self) -> tuple[float, float]:
+        return self.inner.bounds()
+
+    def disagreement(self, u: Tensor, round: Round) -> Tensor:
+        links = self.inner.links
+        used = (self.colours == round.turn % self.period) | (self.colours < 0)
+        peers = set(links.remote_peers[used[links.remote]].tolist())
+        return self.inner.disagreement(u, round, self.weights * used, peers)
+
+
+def _colour(pairs: list[tuple[int, int]]) -> np.ndarray:
+    """Give each pair the lowest colour that both its ends have free; -1 to a pair of one end."""
+    taken: dict[int, int] = defaultdict(int)
+    colours = np.full(len(pairs), -1)
+    for n, (a, b) in enumerate(pairs):
+        if a != b:
+            busy = taken[a] | taken[b]
+            free = ~busy & (busy + 1)
+            taken[a] |= free
+            taken[b] |= free
+            colours[n] = free.bit_length() - 1
+    return colours
