@@ -33,6 +33,7 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> str:
         try:
             text = data.decode(chosen or "utf-8")
         except UnicodeDecodeError:
+            chosen = chosen or _damaged_utf8(data)
             if chosen:
                 raise
             text, assumed = data.decode("cp1252"), True
@@ -63,6 +64,14 @@ def _wide_encoding(head: bytes) -> str | None:
     if max(even, odd) > max(4 * min(even, odd), len(head) / 20):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def _damaged_utf8(data: bytes) -> str | None:
+    """A code page seldom forms a UTF-8 sequence by chance, so a file with mostly good ones is UTF-8."""
+    text = data[: 2**20].decode("utf-8", "replace")
+    bad = text.count("\ufffd")
+    good = len(text) - len(text.encode("ascii", "ignore")) - bad
+    return "utf-8" if good > bad else None
 
 
 def _warn_of_code_page(text: str, source: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import time
 from collections.abc import Mapping
@@ -74,7 +75,7 @@ def _flat(values: Mapping[Any, Any], prefix: str = "") -> dict[str, bool | float
         value = value.item() if getattr(value, "shape", None) == () else value
         if isinstance(value, Mapping):
             flat |= _flat(value, f"{prefix}{key}.")
-        elif isinstance(value, numbers.Real) and abs(value) < float("inf"):
+        elif isinstance(value, numbers.Real) and math.isfinite(value):
             flat[f"{prefix}{key}"] = value if isinstance(value, bool) else float(value)
         else:
             flat[f"{prefix}{key}"] = str(value)[:200]

@@ -93,12 +93,12 @@ class Monitor:
             elif not isinstance(value, int | float):
                 value = torch.as_tensor(value, dtype=torch.float64)
             total, count = self._sums.get(name, (0.0, 0))
-            if isinstance(value, Tensor) and value.ndim:
-                if value.ndim > 1 or getattr(total, "shape", ()) not in ((), value.shape):
-                    raise ValueError(
-                        f"{name} must be one number, or one for each local agent at every call; got shape "
-                        f"{tuple(value.shape)}, so take the mean over the batch first"
-                    )
+            shape, earlier = getattr(value, "shape", ()), getattr(total, "shape", ())
+            if len(shape) > 1 or (shape and earlier and shape != earlier):
+                raise ValueError(
+                    f"{name} must be one number, or one for each local agent at every call; got shape "
+                    f"{tuple(shape)}, so take the mean over the batch first"
+                )
             self._sums[name] = total + value, count + 1
         alone = self._optimizer is None or self._ranks.size == 1
         if alone and self._start is not None and self._due(self._step) and self._logged_at != self._step:
@@ -248,8 +248,8 @@ class Monitor:
         start = step if self._start is None else min(self._start, step)
         if start <= 1 and events.holds_events(self.log_dir):
             warnings.warn(
-                f"{self.log_dir} holds an earlier run, which TensorBoard will hide behind this one; give each "
-                "run a log_dir of its own",
+                f"{self.log_dir} holds an earlier run, which TensorBoard will hide behind this one; give "
+                "each run a log_dir of its own",
                 stacklevel=2,
             )
         self._file = events.EventFile(self.log_dir, start)

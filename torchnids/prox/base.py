@@ -70,8 +70,9 @@ class BuiltIn(Prox):
         return {name: value for name, value in vars(self).items() if isinstance(value, Setting)}
 
     def _kind(self) -> Hashable:
-        ours = type(self).__module__.startswith(__package__)  # A user's subclass may hold anything.
-        return (type(self), self._structure) if ours else id(self)
+        if not type(self).__module__.startswith("torchnids."):  # A user's subclass may hold anything.
+            return id(self)
+        return type(self).__name__, self._structure
 
     def _stack(self, proxes: Sequence[Any]) -> Prox:
         stacked = copy.copy(self)

@@ -29,8 +29,9 @@ class Nuclear(BuiltIn):
         shape = self._shape or z.shape[1:]
         if len(shape) < 2 or math.prod(shape) != z.shape[1:].numel():
             raise ValueError(
-                f"Nuclear needs a matrix{f' of shape {self._shape}' if self._shape else ''}, got a tensor of "
-                f"shape {tuple(z.shape[1:])}; pass shape=(rows, columns), or attach it to weight matrices only"
+                f"Nuclear needs a matrix{f' of shape {self._shape}' if self._shape else ''}, got a tensor "
+                f"of shape {tuple(z.shape[1:])}; pass shape=(rows, columns), or attach it to weight "
+                "matrices only"
             )
         flat = rows(z)
         finite = flat.isfinite().all(1, keepdim=True)

@@ -1,4 +1,4 @@
-"""A weight, bound or radius of a prox: one number, one for each coordinate, or one of those for each agent."""
+"""A weight, bound or radius: one number, one for each coordinate, or one of those for each agent."""
 
 from __future__ import annotations
 

@@ -67,10 +67,10 @@ def _denoise(signals: np.ndarray, limits: np.ndarray, out: np.ndarray) -> None:
         for i in range(n):
             # A limit past n times the range never binds, and would only cost digits.
             limit = min(limits[agent, i], n * (most - least)) if i < n - 1 else 0.0
-            a, b = 1.0, -z[i] - before
+            a, b = 1.0, -float(z[i]) - before
             while head <= tail and a * knot[head] + b < -limit:
-                a, b, head = a + slope[head], b + offset[head], head + 1
-            c, d = 1.0, -z[i] + before
+                a, b, head = a + float(slope[head]), b + float(offset[head]), head + 1
+            c, d = 1.0, -float(z[i]) + before
             while head <= tail and c * knot[tail] + d > limit:
                 c, d, tail = c - slope[tail], d - offset[tail], tail - 1
             low[i], high[i] = (-limit - b) / a, (limit - d) / c

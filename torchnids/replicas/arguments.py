@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import numbers
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -20,7 +20,8 @@ def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
         return function(value)
     if isinstance(value, tuple | list):
         items = [map_leaves(function, item) for item in value]
-        return tuple.__new__(type(value), items) if hasattr(value, "_fields") else type(value)(items)
+        kind: Any = type(value)
+        return tuple.__new__(kind, items) if hasattr(value, "_fields") else kind(items)
     if isinstance(value, dict):
         changed = copy.copy(value)
         for key, item in value.items():
@@ -88,7 +89,7 @@ class Call:
         """Whether the first argument was a list, in which case so is the result."""
         return bool(self.keys) and self.keys[0] in self.listed
 
-    def signature(self) -> Hashable:
+    def signature(self) -> tuple[Any, ...]:
         """Calls that agree in this are taken to run the same operations."""
         kinds = [
             (leaf.ndim, leaf.dtype, leaf.layout, leaf.requires_grad)

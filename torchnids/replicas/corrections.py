@@ -1,4 +1,4 @@
-"""Operations that `torch.vmap` gets wrong without an error, or runs slowly, when their weights differ by agent."""
+"""Operations that `torch.vmap` quietly gets wrong, or runs slowly, when their weights differ by agent."""
 
 from __future__ import annotations
 

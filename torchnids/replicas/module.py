@@ -213,8 +213,8 @@ def _argument_names(module: nn.Module) -> tuple[str, ...]:
 def _require_replicable(module: nn.Module) -> None:
     if not isinstance(module, nn.Module):
         raise TypeError(
-            f"Replicas takes one torch.nn.Module, got {type(module).__name__}; a list of modules goes straight "
-            "to the optimizer"
+            f"Replicas takes one torch.nn.Module, got {type(module).__name__}; a list of modules goes "
+            "straight to the optimizer"
         )
     wrappers = (Replicas, torch.jit.ScriptModule, nn.DataParallel, nn.parallel.DistributedDataParallel)
     for part in module.modules():

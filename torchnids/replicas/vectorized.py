@@ -27,7 +27,7 @@ class KeepsState(Exception):
 def forward(
     layout: Layout, call: Call, n: int, chunk_size: int | None, autocast: torch.dtype | None, trial: bool
 ) -> tuple[Any, list[Tensor]]:
-    """The stacked output and buffers. A `trial` also runs the backward pass, where some modules first fail."""
+    """The stacked output and buffers. A `trial` also runs backward, where some modules first fail."""
     parameters, inputs = layout.parameters, call.tensors
     if trial:
         warnings.filterwarnings("ignore", "There is a performance drop because we have not yet implemented")
@@ -35,7 +35,7 @@ def forward(
         inputs = [tensor.clone() for tensor in inputs]
     outline: list[Any] = []
 
-    def one(_: Tensor, *tensors: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    def one(agent: Tensor, *tensors: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         own_parameters, own_buffers, own_inputs = tensors
         before = [(vars(m).copy(), m._parameters.copy(), m._buffers.copy()) for m in layout.modules]
         layout.bind(layout.modules, own_parameters, [buffer.clone() for buffer in own_buffers])

@@ -23,7 +23,8 @@ from torchnids.topology.weights import listing
 MAX_BYTES = 128 * 2**20
 
 _PREAMBLE = 20  # The header, if there is one, is among this many rows.
-_COMMENT = re.compile(r'^"?(?:#|%|//|sep=).*|\s#(?:\s[^"]*)?$')
+# A spreadsheet's #N/A or #REF! is a broken edge, not a comment.
+_COMMENT = re.compile(r'^"?(?:#(?!N/A|[A-Z/0]+[!?])|%|//|sep=).*|\s#(?:\s[^"]*)?$')
 _ATTRIBUTES = re.compile(r"\s\{(?:.*'weight': (?:np\.\w+\()?([^,})]+))?.*\}$")  # NetworkX's default format.
 _NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?")
 _NOUN = r"(?:node|agent|site|vertex|rank|peer|host|id|name|index)"
@@ -57,8 +58,8 @@ def read(path: Path, encoding: str | None) -> EdgeList:
         picked = cells if columns is None else [cells[c] if c < len(cells) else "" for c in columns]
         if not (2 <= len(picked) <= 3 and picked[0] and picked[1]):
             raise ValueError(
-                f"{path}, line {line}: expected two agents and at most a weight, got {str(cells)[:80]}; write "
-                "one edge a line, or name the columns source, target and weight in a header"
+                f"{path}, line {line}: expected two agents and at most a weight, got {str(cells)[:80]}; "
+                "write one edge a line, or name the columns source, target and weight in a header"
             )
         for name in picked[:2]:
             if name not in agents:
@@ -68,8 +69,8 @@ def read(path: Path, encoding: str | None) -> EdgeList:
         weight = picked[2] if len(picked) == 3 else ""
         if weight and not (_NUMBER.fullmatch(weight) and math.isfinite(_float(weight))):
             raise ValueError(
-                f"{path}, line {line}: the weight {weight[:40]!r} is not a finite number; separate names that "
-                "hold spaces by commas, and start a line that is not an edge with #"
+                f"{path}, line {line}: the weight {weight[:40]!r} is not a finite number; separate names "
+                "that hold spaces by commas, and start a line that is not an edge with #"
             )
         if weight:
             values.append(_float(weight))
@@ -141,32 +142,39 @@ def _rows(text: str, path: Path) -> Iterator[Row]:
             yield number, cells
 
 
+def _word(cell: str) -> str:
+    return re.sub(r"[\W_]", "", cell).lower()
+
+
+def _header(cells: list[str], others: set[str]) -> list[int] | None:
+    """The columns of the two agents and the weight, if `cells` is a header and not an edge."""
+    words = [_word(cell) if _word(cell) != "id" else "" for cell in cells]
+    first = next((c for c, word in enumerate(words) if _FIRST.fullmatch(word)), None)
+    second = next((c for c, word in enumerate(words) if c != first and _SECOND.fullmatch(word)), None)
+    if words[:2] in (["u", "v"], ["i", "j"]):
+        first, second = 0, 1
+    if first is None or second is None or any(map(_NUMBER.fullmatch, cells)):
+        return None
+    if {cells[first], cells[second]} & others:
+        return None
+    # Agents called node1 and node2 are alone, or followed by node3; columns of those names are not.
+    if series := re.fullmatch(rf"({_NOUN}?)([1aiu])", words[first]):
+        kin = re.compile(series[1] + (r"\d+" if series[2] == "1" else "[a-z]"))
+        if not others or any(kin.fullmatch(_word(cell)) for cell in others):
+            return None
+    return [
+        first,
+        second,
+        *[c for c, word in enumerate(words) if re.fullmatch("w|(edge)?weights?", word)][:1],
+    ]
+
+
 def _layout(head: list[Row]) -> tuple[int, list[int] | None]:
     """How many rows are title and header, and the columns that a header names."""
     rows = [cells for _, cells in head]
     for at, cells in enumerate(rows):
-        words = [re.sub(r"[\W_]", "", cell).lower() for cell in cells]
-        first = next((c for c, word in enumerate(words) if _FIRST.fullmatch(word) and word != "id"), None)
-        second = next(
-            (c for c, word in enumerate(words) if c != first and _SECOND.fullmatch(word) and word != "id"),
-            None,
-        )
-        if words[:2] in (["u", "v"], ["i", "j"]):
-            first, second = 0, 1
-        if first is None or second is None:
-            continue
-        # Agents called node1 and node2 come back in other rows; the columns of a header do not.
-        others = {cell for row in rows[:at] + rows[at + 1 :] for cell in row}
-        if others and not {cells[first], cells[second]} & others and not any(map(_NUMBER.fullmatch, cells)):
-            if not any(
-                re.fullmatch(rf"{_NOUN}(?:\d+|[a-z])", re.sub(r"[\W_]", "", c).lower()) for c in others
-            ):
-                weight = [
-                    c for c, word in enumerate(words) if word in ("weight", "weights", "w", "edgeweight")
-                ]
-                return at + 1, [first, second, *weight[:1]]
-            if {cells[first], cells[second]}.isdisjoint(others) and not words[first][-1:].isdigit():
-                return at + 1, [first, second, *(c for c, word in enumerate(words) if word == "weight")]
+        if columns := _header(cells, {cell for row in rows[:at] + rows[at + 1 :] for cell in row}):
+            return at + 1, columns
     # With no telling names, a heading is words above numbers, or a lone cell above pairs.
     numeric = [[bool(_NUMBER.fullmatch(cell)) for cell in cells] for cells in rows]
     for start, row in enumerate(numeric):
@@ -181,22 +189,25 @@ def _layout(head: list[Row]) -> tuple[int, list[int] | None]:
 
 
 def _number_agents(cells: list[str], lines: list[int], path: Path) -> tuple[np.ndarray, Any, int]:
-    """The agent that each distinct cell stands for, the agents' names if they have any, and the first number."""
+    """The agent that each distinct cell stands for, the agents' names if any, and the first number."""
     numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
     if not all(numeric):
         if 2 * sum(numeric) > len(cells):
             at = numeric.index(False)
             raise ValueError(
-                f"{path}, line {lines[at]}: {cells[at][:40]!r} is not a number, as the other agents are; correct "
-                "it, or start the line with #"
+                f"{path}, line {lines[at]}: {cells[at][:40]!r} is not a number, but the other agents are; "
+                "correct it, or start the line with #"
             )
         return *_name_agents(cells, lines, path), 0
     numbers = np.array([_float(cell) for cell in cells])
     wrong = (numbers < 0) | (numbers != np.floor(numbers)) | (numbers > 2**53)
+    if any(cell.isdigit() for cell in cells):  # Among plain numbers, 1,000 may be one or a thousand.
+        wrong |= [bool(re.fullmatch(r"\d+[.,]\d{3}", cell)) for cell in cells]
     if wrong.any():
         at = int(wrong.argmax())
         raise ValueError(
-            f"{path}, line {lines[at]}: {cells[at][:40]} cannot be an agent; use names, or whole numbers from 0 or 1"
+            f"{path}, line {lines[at]}: {cells[at][:40]} cannot be an agent; use names, or whole numbers "
+            "from 0 or 1"
         )
     used, index = np.unique(numbers.astype(np.int64), return_inverse=True)
     base, last = int(used[0]), int(used[-1])
@@ -205,9 +216,9 @@ def _number_agents(cells: list[str], lines: list[int], path: Path) -> tuple[np.n
     if last - base >= len(used):
         absent = np.setdiff1d(np.arange(base, min(last, base + len(used) + 8)), used)
         raise ValueError(
-            f"{path}: topology is not connected: line {lines[int(numbers.argmax())]} has agent {last}, but no "
-            f"edge reaches {listing(absent, total=last - base + 1 - len(used))}; number the agents from 0 or 1 "
-            "without gaps, or give them names"
+            f"{path}: topology is not connected: line {lines[int(numbers.argmax())]} has agent {last}, but "
+            f"no edge reaches {listing(absent, total=last - base + 1 - len(used))}; number the agents from "
+            "0 or 1 without gaps, or give them names"
         )
     return index, None, base
 
@@ -218,8 +229,8 @@ def _name_agents(cells: list[str], lines: list[int], path: Path) -> tuple[np.nda
         other = spellings.setdefault(" ".join(name.casefold().split()), name)
         if other != name:
             raise ValueError(
-                f"{path}, line {line}: {name!r} and {other!r} differ only in case or spacing; spell one agent "
-                "one way, and two agents differently"
+                f"{path}, line {line}: {name!r} and {other!r} differ only in case or spacing; spell one "
+                "agent one way, and two agents differently"
             )
     natural = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in spellings]
     ranked = sorted(range(len(cells)), key=lambda at: (natural[at], cells[at]))

@@ -132,8 +132,8 @@ def random(n: int, connectivity: float | None, seed: int) -> Ends:
         raise ValueError(f"connectivity is the share of pairs with an edge, in (0, 1]; got {connectivity!r}")
     if edges < n - 1:
         raise ValueError(
-            f"topology is not connected: connectivity {connectivity} gives {n} agents {edges} edges, and they "
-            f"need {n - 1}; raise connectivity to 2/{n} = {2 / n:.3g} or more"
+            f"topology is not connected: connectivity {connectivity} gives {n} agents {edges} edges, and "
+            f"they need {n - 1}; raise connectivity to 2/{n} = {2 / n:.3g} or more"
         )
     _afford(edges, f"a graph of {n:,} agents at connectivity {connectivity}")
     rng = np.random.default_rng(seed)

@@ -200,7 +200,10 @@ class Topology:
         try:
             graph = _weighted(n, *both, weights or "metropolis", labels)
         except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
+            hint = ", or start the first line with # if it is a header" * bool(
+                names and "reach" in str(error)
+            )
+            raise ValueError(f"{path}: {error}{hint}") from None
         if weights is None and values is not None and (values != 1).any():
             try:
                 graph = _weighted(n, *both, np.tile(values, 2), labels)
@@ -259,7 +262,7 @@ class Topology:
         return max(1.0, self._largest / self._gap)
 
     def laplacian_max(self, scale: Any = None) -> float:
-        """λ_max of S^½ (I − W) S^½, where S holds `scale`, a number for each agent. Never an underestimate."""
+        """λ_max of S^½ (I − W) S^½ from above, where S holds `scale`, a number for each agent."""
         if scale is None:
             return self._largest
         scale = _array(scale).astype(np.float64)

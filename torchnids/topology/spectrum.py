@@ -105,7 +105,7 @@ def largest(graph: Any, scale: np.ndarray | None = None) -> float:
         return value + error
     if not _is_thin(graph):
         return sum(_converged(matrix.dot, n, _ACCURACY))
-    # A shift that factorises is proved to lie above the spectrum; Lanczos on that inverse closes in from below.
+    # A shift that factorises lies above the spectrum; Lanczos on that inverse closes in from below.
     ceiling = float(abs(matrix).sum(axis=1).max())
     while ceiling - value > _ACCURACY * value:
         shift = min(value + max(error, _ACCURACY * value / 2), ceiling * (1 + _ACCURACY / 4))

@@ -53,8 +53,8 @@ def weigh(pattern: Any, rule: str) -> Any:
     """Put the weights of `rule` on a symmetric pattern of links."""
     if not isinstance(rule, str) or rule not in RULES:
         raise ValueError(
-            f"weights must be one of {', '.join(map(repr, RULES))}, got {rule!r}; for weights of your own use "
-            "Topology.from_matrix"
+            f"weights must be one of {', '.join(map(repr, RULES))}, got {rule!r}; for weights of your own "
+            "use Topology.from_matrix"
         )
     degree = np.diff(pattern.indptr)
     if rule == "laplacian":
@@ -111,8 +111,8 @@ def require_spectrum(graph: Any, labels: Labels = None, slack: float = _ROUNDING
     if lowest <= -1 + slack:
         at_fault = np.flatnonzero(1 + own - abs(graph).sum(axis=1) <= 4 * slack)
         raise ValueError(
-            f"W's spectrum is out of range: its smallest eigenvalue is {lowest:.6g} and must be above -1; put "
-            f"more weight on the diagonal for {listing(at_fault, labels)}, for example with (I + W) / 2"
+            f"W's spectrum is out of range: its smallest eigenvalue is {lowest:.6g} and must be above -1; "
+            f"put more weight on the diagonal for {listing(at_fault, labels)}, for example with (I + W) / 2"
         )
 
 
@@ -161,8 +161,9 @@ def checked(graph: Any, labels: Labels = None, unit: float = 1e-6, slack: float 
         i, j = first[0], second[0]
         a, b = _label(i, labels), _label(j, labels)
         raise ValueError(
-            f"W is not symmetric for {listing(np.unique(first), labels)}: W[{a}, {b}] = {graph[i, j]:.9g} but "
-            f"W[{b}, {a}] = {graph[j, i]:.9g}; NIDS needs an undirected graph with one weight for each edge"
+            f"W is not symmetric for {listing(np.unique(first), labels)}: W[{a}, {b}] = {graph[i, j]:.9g} "
+            f"but W[{b}, {a}] = {graph[j, i]:.9g}; NIDS needs an undirected graph with one weight for each "
+            "edge"
         )
     graph = (graph + graph.T) * 0.5
     graph.data[np.abs(graph.data) < 1e-15] = 0  # Rounding noise must not pass for a link.
