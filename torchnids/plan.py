@@ -96,13 +96,15 @@ def plan(
     topology: Topology | str = "ring",
     *,
     tol: float = 1e-10,
+    share_curvature: bool = True,
     process_group: Any = None,
     timeout: float | timedelta = DEFAULT_TIMEOUT,
 ) -> Plan:
     """Work out steps, rates and the options to use for `solve(problem, topology)`, without running it.
 
     Under torchrun every rank calls it with its own agents, and all get the same plan. They exchange their
-    L_i and μ_i, and sums of their curvature.
+    L_i and μ_i, and a features × features sum of their curvature. With `share_curvature=False` they
+    exchange no such matrix, and `precondition="full"`, which would, is not recommended.
     """
     ranks = Ranks(process_group, timeout)
     with ranks.together():
@@ -112,7 +114,8 @@ def plan(
             raise ValueError(f"tol must be between 0 and 1, got {tol!r}")
         local = [problem.lipschitz().tolist(), problem.strong_convexity().tolist()]
     graph = topology.fingerprint() if isinstance(topology, Topology) else topology
-    ranks.agree({"problem": type(problem).__name__, "dim": problem.dim, "topology": graph, "tol": tol})
+    facts = {"problem": type(problem).__name__, "dim": problem.dim, "topology": graph, "tol": tol}
+    ranks.agree(facts | {"share_curvature": share_curvature})
     high, low = np.concatenate(ranks.gather(local), axis=1)
     n = len(high)
     topology = topology if isinstance(topology, Topology) else Topology.named(topology, n)
@@ -125,7 +128,7 @@ def plan(
     lr = rates.default_steps(high)
     data, network = rates.data_gap(lr, high, low), rates.network_gap(topology, lr, None)
     proved = min(data, network) if smooth else 0.0
-    curvature = pooled_curvature(problem, n, ranks)
+    curvature = pooled_curvature(problem, n, ranks) if share_curvature else None
     pooled = curvature[0] / float(np.mean(1 / lr)) if curvature else float(low.sum() / (1 / lr).sum())
     pooled_condition = 1 / pooled if pooled > 0 else math.inf if curvature else None
     recommended, reason = recommend(problem, topology, high, pooled, network, ranks)

@@ -23,6 +23,7 @@ class Problem(ABC):
     dtype: torch.dtype
     device: torch.device
     prox: Prox | None = None
+    size: int | None = None  # about how many numbers a gradient touches, where that is known
 
     @abstractmethod
     def loss(self, x: Tensor) -> Tensor:

@@ -68,6 +68,7 @@ class LinearModel(Bounded):
         self.n_agents, self.dtype, self.device = k, table.dtype, table.device
         self._shape = (k, self._outputs, width + intercept)
         self.dim = self._outputs * (width + intercept)
+        self.size = self._outputs * self._rows.stored + k * self.dim
         self._intercept = intercept
         self._targets = self._rows.arrange(targets)
         self._row_weight = self._rows.arrange(np.repeat(weight.numpy(), table.counts))

@@ -25,7 +25,7 @@ class Changed(Bounded):
     """`problem` in y, where x = By. A B narrower than x acts on each output's coefficients in turn."""
 
     def __init__(self, problem: Problem, basis: Tensor, inverse: Tensor) -> None:
-        self.original = problem
+        self.original, self.size = problem, problem.size
         self.n_agents, self.dim = problem.n_agents, problem.dim
         self.dtype, self.device = problem.dtype, problem.device
         self._b, self._inverse = basis.to(self.device, self.dtype), inverse.to(self.device, self.dtype)
