@@ -1,0 +1,93 @@
+"""Experiment 4: sparse logistic regression on gene expression, one tissue sample for each agent.
+
+The data is that of Alon et al., PNAS 96(12), 1999, as the LIBSVM collection has it under `colon-cancer`.
+"""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.datasets import load_svmlight_file
+
+from recipes.paper.curves import trace
+from recipes.paper.report import Report, outcome
+from torchnids import Topology, problems, prox
+
+Samples = tuple[np.ndarray, np.ndarray]
+METHODS: dict[str, dict[str, Any]] = {
+    "NIDS": {"method": "nids"},
+    "accelerated": {"method": "accelerated"},
+    "accelerated, Chebyshev": {"method": "accelerated", "gossip": "chebyshev"},
+}
+
+
+def read(path: Path) -> Samples:
+    genes, labels = load_svmlight_file(str(path))
+    if set(labels) != {-1, 1} or genes.shape[1] > 100_000:
+        raise ValueError(
+            f"expected labels -1 and 1 on 2,000 genes, got {len(set(labels))} labels on {genes.shape[1]}"
+        )
+    return genes.toarray(), labels
+
+
+def split(data: Samples, seed: int, agents: int, l1: float, l2: float) -> tuple[problems.Logistic, Samples]:
+    """The problem of `agents` samples drawn at random, and the samples left over for testing."""
+    genes, labels = data
+    if agents >= len(labels):
+        raise ValueError(f"{agents} agents leave none of the {len(labels)} samples for testing")
+    train, test = np.split(np.random.default_rng(seed).permutation(len(labels)), [agents])
+    problem = problems.Logistic(genes[train, None], labels[train, None], prox.L1(l1), l2, intercept=True)
+    return problem, (genes[test], labels[test])
+
+
+def correct(x: torch.Tensor, held_out: Samples) -> int:
+    """How many samples are classified rightly, each by a row of `x` of its own, or all by a single row."""
+    genes, labels = map(torch.from_numpy, held_out)
+    return int((((genes * x[..., :-1]).sum(1) + x[..., -1]) * labels > 0).sum())
+
+
+def measure(held_out: Samples, judges: np.ndarray, run: Any) -> dict[str, float]:
+    return {
+        "correct predictions": correct(run.x[judges], held_out),
+        "consensus error": run.history["consensus_error"][-1],
+        "non-zeros of the mean": int(run.x[:, :-1].mean(0).count_nonzero()),
+    }
+
+
+def run(
+    report: Report,
+    data: Samples,
+    *,
+    seeds: list[int],
+    agents: int,
+    connectivity: float,
+    l1: float,
+    l2: float,
+    target: float,
+    max_iter: int,
+) -> None:
+    for seed in seeds:
+        problem, held_out = split(data, seed, agents, l1, l2)
+        topology, solution = (
+            Topology.random(agents, connectivity, seed=seed),
+            problems.pooled_solution(problem),
+        )
+        tests = len(held_out[1])
+        judges = np.random.default_rng(seed).choice(agents, tests, replace=tests > agents)
+        attempt = partial(trace, problem, topology, solution, target, partial(measure, held_out, judges))
+        curves = {label: attempt(max_iter=max_iter, check_every=50, **how) for label, how in METHODS.items()}
+        for label, curve in curves.items():
+            report.curve(seed, "", label, curve, drawn=list(curve.series))
+            report.cell(f"{label}: gradients", outcome(curve))
+            report.cell(f"{label}: rounds", f"{curve.rounds:,}")
+            last = {name: values[-1] for name, values in curve.series.items()}
+            report.cell(
+                f"{label}: correct, non-zeros",
+                f"{last['correct predictions']}, {last['non-zeros of the mean']}",
+            )
+        report.cell(
+            "pooled: correct, non-zeros",
+            f"{correct(solution, held_out)}, {int(solution[:-1].count_nonzero())}",
+        )
