@@ -21,6 +21,7 @@ from torchnids.mixing.base import EdgeSteps
 from torchnids.mixing.network import NetworkChange
 from torchnids.problems import Problem
 from torchnids.problems.precondition import Changed
+from torchnids.ranks import Ranks
 from torchnids.topology import Topology
 
 HISTORY = ("iteration", "residual", "consensus_error", "objective", "nonzeros", "rounds", "bytes_sent")
@@ -179,6 +180,11 @@ class Result:
     @property
     def topology(self) -> Topology:
         return self._network.topology
+
+    @property
+    def ranks(self) -> Ranks:
+        """The run's processes; with `survive`, it knows which are lost."""
+        return self._network.ranks
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that `solve(..., resume=)` needs, as tensors and plain values."""

@@ -95,7 +95,7 @@ def solve(
         graph, present = network.topology, network.present
         for _, change in sorted(changes.items()):
             graph, present = network.after(change, graph, present)
-    with torch.no_grad(), _one_thread_if((getattr(problem, "size", None) or _SMALL) < _SMALL):
+    with torch.no_grad(), _one_thread_if(problem.size is not None and problem.size < _SMALL):
         if precondition is not None:
             problem = change_variables(problem, precondition, ranks)
             x = problem.to_y(x).contiguous()

@@ -1,78 +1,78 @@
-"""NIDS inside Nesterov's three-sequence scheme, with restarts: it takes a prox and needs no μ.
+"""NIDS inside an accelerated proximal-point loop, with restarts: it takes a prox and needs no μ.
 
-    θ = 2/(k + 2) at step k of an epoch of N;   the block's x is (1 − θ) mean + θ anchor
-    (anchor, d, q) ← one NIDS step of size α/θ, with the gradient at x and d slowed by (θ/θ_N)²
-    each mean ← (1 − θ) mean + θ (its new value)
+    T steps of NIDS on  s_i(x) + (σ_i/2) ‖x − y‖² + r_i(x),   σ_i = 0.4 γ/α_i,   T = ⌈2/γ⌉
+    y⁺ = x + (k − 1)/(k + 2) (x − x⁻);   x ← x + y⁺ − y       k counts the loops since the last restart
 
-The means' error falls as 1/N², and starting each epoch from them makes that a linear rate. N follows how
-far the last epoch brought the residual down. That is the residual of `solve`'s stopping check, so all ranks
-keep the same N.
+γ is the mixer's spectral gap, so the inner problem is about as well conditioned as the network, and `d`
+carries over from one to the next. The time between restarts follows how far the residual fell, and T grows
+if it rose. That is the residual of `solve`'s stopping check, so all ranks decide alike.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from torch import Tensor
 
-from torchnids.methods.base import Block, Curvature, apply_prox
+from torchnids.methods.base import Block, Curvature
 from torchnids.methods.nids import NIDS
 from torchnids.mixing.network import Network
 from torchnids.problems import Problem
 
-_SHORTEST = 16
-_TOO_LITTLE, _TOO_MUCH = 0.25, 0.02  # An epoch is lengthened or shortened if it leaves this much residual.
+_SHORTEST = 8  # Outer loops between restarts, and between looks at the residual.
+_WORSE, _TOO_LITTLE, _TOO_MUCH = 3.0, 0.15, 0.005  # Shares of the residual at the last restart.
 _GROWTH = 1.5
-_BALANCE = 0.25
 
 
 class Accelerated(NIDS):
-    state = ("d", "q", "anchor", "mean", "mean_d", "mean_q")
+    state = ("d", "centre", "previous")
     features = frozenset({"gossip", "chebyshev"})
     least_share_of_mean = 1.0
 
     def prepare(self, network: Network, curvature: Curvature, problem: Problem | None) -> None:
-        # A smaller step for x buys a larger one for d. This share lets an epoch settle d's slowest mode.
-        self.balance = min(1.0, _BALANCE * network.mixer.bounds()[0])
+        gap = min(1.0, network.mixer.bounds()[0])
+        self.weight = 0.4 * gap
+        self.at_first = {"start": 0, "inner": math.ceil(2 / gap), "outer": _SHORTEST, "look": _SHORTEST}
+
+    @property
+    def epoch(self) -> dict[str, float]:
+        return self.at_first | self.memory
 
     def step(self, block: Block) -> None:
-        state = block.state
+        x, centre, previous, grown = block.x, block.state["centre"], block.state["previous"], 1 + self.weight
         if not block.age:
-            state["anchor"].copy_(block.x)
-        k = block.age - self.memory.get("start", 0)
-        theta, last = 2 / (k + 2), 2 / (self.memory.get("length", _SHORTEST) + 1)
-        size = self.balance / theta
-        gain = last**2 / (self.balance * theta)
-        round = replace(block.round, c=block.round.c * gain)
-        super().step(
-            replace(block, x=state["anchor"], alpha=block.alpha * size, pull=block.pull / gain, round=round)
-        )
-        for mean, name in (("mean", "anchor"), ("mean_d", "d"), ("mean_q", "q")):
-            state[mean].lerp_(state[name], theta)
-        block.x.copy_(state["mean"]).lerp_(state["anchor"], 2 / (k + 3))
+            centre.copy_(x)
+        g = block.g.addcdiv(x - centre, block.alpha, value=self.weight)
+        round = replace(block.round, c=block.round.c * grown)
+        super().step(replace(block, g=g, alpha=block.alpha / grown, pull=block.pull / grown, round=round))
+        k, within = divmod(block.age + 1 - self.epoch["start"], self.epoch["inner"])
+        if not within:
+            ahead = x.add(x - previous, alpha=(k - 1) / (k + 2))
+            previous.copy_(x)
+            x += ahead - centre
+            centre.copy_(ahead)
 
     def estimate(self, block: Block) -> tuple[Tensor, Tensor | None]:
-        if not block.age or block.prox is None:
-            return block.state["mean"] if block.age else block.x, None
-        # A mean of sparse rows is not sparse; one prox makes it so, and gives a true subgradient there.
-        q = block.state["mean_q"].clone()
-        x = block.state["mean"] + block.alpha * q
-        apply_prox(block.prox, x, q, block.alpha)
-        return x, q
+        moved_ahead = block.age and not (block.age - self.epoch["start"]) % self.epoch["inner"]
+        return block.state["previous"] if moved_ahead else block.x, block.state.get("q")
 
     def wants_residual_at(self) -> float:
-        return self.memory.get("start", 0) + self.memory.get("length", _SHORTEST)
+        epoch = self.epoch
+        return epoch["start"] + epoch["inner"] * epoch["look"]
 
     def observe(self, block: Block, residual: float) -> None:
-        length, before = self.memory.get("length", _SHORTEST), self.memory.get("residual", 1.0)
-        if not residual <= _TOO_LITTLE * before:
-            length = round(length * _GROWTH)
+        epoch = self.epoch
+        inner, outer, look, before = epoch["inner"], epoch["outer"], epoch["look"], epoch.get("residual", 1.0)
+        if not residual <= _WORSE * before:
+            inner = math.ceil(inner * _GROWTH)
+        elif look < outer:
+            self.memory = epoch | {"look": min(outer, look + max(_SHORTEST, outer // 8))}
+            return
+        elif residual > _TOO_LITTLE * before:
+            outer = math.ceil(outer * _GROWTH)
         elif residual < _TOO_MUCH * before:
-            length = max(_SHORTEST, round(length / _GROWTH))
-        self.memory = {"start": block.age, "length": length, "residual": residual}
-        x, q = self.estimate(block)
-        for tensor in (block.x, block.state["anchor"]):
-            tensor.copy_(x)
-        block.state["d"].copy_(block.state["mean_d"])
-        if q is not None:
-            block.state["q"].copy_(q)
+            outer = max(_SHORTEST, math.ceil(outer / _GROWTH))
+        self.memory = {"start": block.age, "inner": inner, "outer": outer, "residual": residual}
+        block.x.copy_(block.state["previous"])
+        block.state["centre"].copy_(block.x)
