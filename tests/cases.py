@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import torch
 
-
 REFERENCE = json.loads((Path(__file__).parent / "samples" / "reference_iterates.json").read_text())
 
 
@@ -26,7 +25,9 @@ def conditioned(n, p, kappa, seed=0, shared=True):
     """Least squares with L = 1 and μ = 1/kappa for each agent; with `shared`, for the pooled problem too."""
     generator = torch.Generator().manual_seed(seed)
     left, right = torch.linalg.qr(torch.randn(2, n, p, p, generator=generator, dtype=torch.float64)).Q
-    features = left * torch.linspace(1 / kappa, 1, p, dtype=torch.float64).sqrt() @ (right[0] if shared else right)
+    features = (
+        left * torch.linspace(1 / kappa, 1, p, dtype=torch.float64).sqrt() @ (right[0] if shared else right)
+    )
     return features, torch.randn(n, p, generator=generator, dtype=torch.float64)
 
 
@@ -49,4 +50,56 @@ def pooled(features, targets, l1=0.0, l2=0.0):
 
 def error(x, solution):
     """The relative error of the worst row."""
-    return float((x.detach().double().reshape(-1, len(solution)) - solution).norm(dim=1).max() / solution.norm())
+    return float(
+        (x.detach().double().reshape(-1, len(solution)) - solution).norm(dim=1).max() / solution.norm()
+    )
+
+
+def agents_at(x, stacked=True):
+    """Linear models whose weights are the rows of `x`: a Replicas, or a list of modules."""
+    from torchnids import Replicas
+
+    def layer():
+        return torch.nn.Linear(x.shape[1], 1, bias=False, dtype=x.dtype)
+
+    agents = Replicas(layer(), len(x)) if stacked else [layer() for _ in x]
+    with torch.no_grad():
+        for weight, row in zip(parameters(agents), [x] if stacked else x, strict=True):
+            weight.copy_(row.view(weight.shape))
+    return agents
+
+
+def parameters(agents):
+    return [p for module in (agents if isinstance(agents, list) else [agents]) for p in module.parameters()]
+
+
+def rows(agents):
+    return torch.cat([p.detach().reshape(-1, p.shape[-1]) for p in parameters(agents)])
+
+
+def loss_of(agents, features, targets):
+    """The sum of the agents' least-squares losses."""
+    if isinstance(agents, list):
+        outputs = torch.stack([module(own) for module, own in zip(agents, features, strict=True)])
+    else:
+        outputs = agents(features)
+    return (outputs[..., 0] - targets).square().sum() / 2
+
+
+def train(optimizer, agents, features, targets, steps, scheduler=None):
+    """Full-batch steps on the least-squares gradient, written out by hand for speed."""
+    weights = parameters(agents)
+    for _ in range(steps):
+        x = rows(agents).to(features.dtype)
+        gradient = (features.mT @ (features @ x[..., None] - targets[..., None]))[..., 0]
+        for weight, part in zip(weights, gradient.chunk(len(weights)), strict=True):
+            weight.grad = part.view(weight.shape).to(weight.dtype)
+        optimizer.step()
+        if scheduler is not None:
+            scheduler.step()
+    return rows(agents)
+
+
+def share(counts, rank):
+    """The agents of `rank`."""
+    return slice(sum(counts[:rank]), sum(counts[: rank + 1]))

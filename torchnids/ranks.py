@@ -9,9 +9,10 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
+from functools import cache
 from typing import Any
 
 import torch
@@ -95,6 +96,10 @@ class Ranks:
     def max(self, tensor: Tensor, doing: str = "set-up") -> Tensor:
         """The elementwise maximum of `tensor` over the ranks, as a new tensor."""
         return self._reduce(tensor, "amax", doing)
+
+    def start_max(self, tensor: Tensor, doing: str) -> Callable[[], Tensor]:
+        """Start `max`; the result, which may be called repeatedly, waits for it."""
+        return self._start(tensor, dist.ReduceOp.MAX, doing) if self.size > 1 else lambda: tensor
 
     def broadcast(self, tensor: Tensor, doing: str = "set-up") -> Tensor:
         """Rank 0's `tensor`."""
@@ -193,11 +198,20 @@ class Ranks:
         if self.survive:
             parts = torch.stack(list(self._gather(tensor.cpu(), doing).values()))
             return getattr(parts, how)(0).to(tensor)
+        return self._start(tensor, dist.ReduceOp.SUM if how == "sum" else dist.ReduceOp.MAX, doing)()
+
+    def _start(self, tensor: Tensor, op: Any, doing: str) -> Callable[[], Tensor]:
         wire = tensor.to(self.wire_device(tensor.device), copy=True).contiguous()
-        op = dist.ReduceOp.SUM if how == "sum" else dist.ReduceOp.MAX
         with self._collective(doing):
-            self._wait(dist.all_reduce(wire, op, self.group, async_op=True))
-        return wire.to(tensor.device)
+            work = dist.all_reduce(wire, op, self.group, async_op=True)
+
+        @cache
+        def result() -> Tensor:
+            with self._collective(doing):
+                self._wait(work)
+            return wire.to(tensor.device)
+
+        return result
 
     def _gather(self, tensor: Tensor, doing: str) -> dict[int, Tensor]:
         if not self.survive:

@@ -94,18 +94,21 @@ class Iteration:
         return Block(self.x, g, self.alpha, self.pull, mixer, round, engine.age, self.problem.prox)
 
     def advance(self, count: int) -> None:
-        engine, prox, x = self.engine, self.problem.prox, self.x
+        engine, x = self.engine, self.x
         for _ in range(count):
             g = self.gradient(x) if engine.rule.needs_gradient else x
             if self.fused is None:
                 engine.update(self.block(g))
             else:
                 self.spans[0].gs[0] = g.data_ptr()
-                self.fused.run(self.spans, self.buckets, self.steps)
-                if prox is not None and not len(self.spans[0].shrink):
-                    apply_prox(prox, x, engine.state["q"], self.alpha)
+                self.fused.run(self.buckets, self.spans.__getitem__, self.steps, self._settle)
             engine.advance()
         self.evaluations += count * engine.rule.needs_gradient
+
+    def _settle(self, index: int) -> None:
+        """Apply a prox that the fused kernel does not know."""
+        if self.problem.prox is not None and not len(self.spans[index].shrink):
+            apply_prox(self.problem.prox, self.x, self.engine.state["q"], self.alpha)
 
     def estimate(self) -> tuple[Tensor, Tensor | None]:
         return self.engine.rule.estimate(self.block(self.x))

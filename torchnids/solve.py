@@ -173,7 +173,9 @@ def _start(problem: Problem, x0: Any) -> Tensor:
     if x0 is not None:
         start = torch.as_tensor(x0, dtype=x.dtype, device=x.device).detach()
         if start.shape not in (x.shape, x.shape[1:]):
-            raise ValueError(f"x0 must have shape {tuple(x.shape)} or ({problem.dim},), got {tuple(start.shape)}")
+            raise ValueError(
+                f"x0 must have shape {tuple(x.shape)} or ({problem.dim},), got {tuple(start.shape)}"
+            )
         if not start.isfinite().all():
             raise ValueError("x0 holds a NaN or an infinity")
         x.copy_(start)

@@ -1,10 +1,10 @@
 """Accelerated distributed Nesterov gradient descent (Qu and Li, 2020). `y` is the block's `x`; `s = g + d`.
 
-    strongly convex, t = √(μα)                      convex, α_k = α/(k + 1)^0.61
-    x⁺ = W y − α s                                  x⁺ = W y − α_k s
-    v⁺ = (1 − t) W v + t W y − (α/t) s              v⁺ = W v − (α_k/t_k) s
-    y⁺ = (x⁺ + t v⁺)/(1 + t)                        y⁺ = (1 − t_k+1) x⁺ + t_k+1 v⁺
-    s⁺ = W s + g(y⁺) − g(y)                         t_k+1² = (α_k+1/α_k)(1 − t_k+1) t_k²
+strongly convex, t = √(μα)                      convex, α_k = α/(k + 1)^0.61
+x⁺ = W y − α s                                  x⁺ = W y − α_k s
+v⁺ = (1 − t) W v + t W y − (α/t) s              v⁺ = W v − (α_k/t_k) s
+y⁺ = (x⁺ + t v⁺)/(1 + t)                        y⁺ = (1 − t_k+1) x⁺ + t_k+1 v⁺
+s⁺ = W s + g(y⁺) − g(y)                         t_k+1² = (α_k+1/α_k)(1 − t_k+1) t_k²
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from torchnids.problems import Problem
 
 class AccDNGDConvex(Rule):
     state = ("d", "v", "answer")
-    common_step = True
+    accelerates = common_step = True
 
     def default_step(self, network: Network, own: np.ndarray, curvature: Curvature) -> np.ndarray | float:
         low, high = network.mixer.bounds()

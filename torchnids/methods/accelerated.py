@@ -28,6 +28,7 @@ _GROWTH = 1.5
 class Accelerated(NIDS):
     state = ("d", "centre", "previous")
     features = frozenset({"gossip", "chebyshev"})
+    needs_problem = True
     least_share_of_mean = 1.0
 
     def prepare(self, network: Network, curvature: Curvature, problem: Problem | None) -> None:

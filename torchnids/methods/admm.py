@@ -1,7 +1,7 @@
 """Decentralised ADMM with the loss linearised, and the penalty `ρ = 1/(2α)` on each edge's weight.
 
-    d ← d + ρ Lap x      left out at the first step
-    x ← prox(x − τ (g + d + ρ Lap x)),   1/τ_i = 1/α + 2ρ (1 − w_ii)
+d ← d + ρ Lap x      left out at the first step
+x ← prox(x − τ (g + d + ρ Lap x)),   1/τ_i = 1/α + 2ρ (1 − w_ii)
 """
 
 from __future__ import annotations

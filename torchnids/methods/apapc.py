@@ -1,8 +1,8 @@
 """APAPC (Kovalev, Salim and Richtárik, 2020); on Chebyshev gossip it is their OPAPC. Here `α = 1/L`.
 
-    τ = min(1, ½√(χ/κ));  η = α/(4τ);  the block's x is  τ a + (1 − τ) f
-    u = a − η (g + d + μ (a − x))/(1 + ημ);   Δ = Lap u/(η λ_max);   d ← d + Δ
-    a⁺ = u − η Δ/(1 + ημ);   f⁺ = x + 2τ/(2 − τ) (a⁺ − a)
+τ = min(1, ½√(χ/κ));  η = α/(4τ);  the block's x is  τ a + (1 − τ) f
+u = a − η (g + d + μ (a − x))/(1 + ημ);   Δ = Lap u/(η λ_max);   d ← d + Δ
+a⁺ = u − η Δ/(1 + ημ);   f⁺ = x + 2τ/(2 − τ) (a⁺ − a)
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ class APAPC(Rule):
     state = ("d", "anchor")
     features = frozenset({"gossip", "chebyshev"})
     c = "spectral"
-    common_step = uses_convexity = needs_convexity = True
+    accelerates = common_step = uses_convexity = needs_convexity = True
 
     def prepare(self, network: Network, curvature: Curvature, problem: Problem | None) -> None:
         low, high = network.mixer.bounds()

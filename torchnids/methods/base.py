@@ -76,6 +76,8 @@ class Rule:
     uses_convexity: ClassVar[bool] = False
     needs_convexity: ClassVar[bool] = False
     needs_gradient: ClassVar[bool] = True
+    needs_problem: ClassVar[bool] = False  # More of it than gradients, so that only `solve` can run it.
+    accelerates: ClassVar[bool] = False
 
     def __init__(self) -> None:
         self.memory: dict[str, float] = {}  # Numbers that are the same on every rank, saved with the state.

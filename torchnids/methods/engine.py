@@ -19,11 +19,14 @@ class Engine:
 
     def __init__(self, method: str, rule: Rule, network: Network, width: int, like: Tensor) -> None:
         self.method, self.rule, self.network = method, rule, network
+        self.steps = self.age = 0
+        self.resize(width, like)
+
+    def resize(self, width: int, like: Tensor) -> None:
+        """Start with a state of zeros."""
         self.width, self.like = width, like.new_empty(0)
         self.state: dict[str, Tensor] = {}
-        self.steps = self.age = 0
-        self.primed = False
-        for name in rule.state:
+        for name in self.rule.state:
             self.keep(name)
         self._reset_links()
 
@@ -80,6 +83,13 @@ class Engine:
             weights = used / np.maximum(np.bincount(links.sources, used, links.k), 1)[links.sources]
             x -= network.base.disagreement(x, Round(self.steps, counted=False), weights)
         self.rebalance()
+
+    def recover(self) -> None:
+        """Go on from a state that may not be the rule's own work: NIDS keeps what it can of it."""
+        if type(self.rule) is NIDS:
+            self.rebalance()
+        else:
+            self.restart()
 
     def rebalance(self) -> None:
         """Make `d` sum to zero over the agents present, and start the mixer's state afresh."""

@@ -1,6 +1,6 @@
 """EXTRA and PG-EXTRA (Shi, Ling, Wu and Yin, 2015), with their two-step recursion summed up into `d`.
 
-    x ← prox(W x − α (g + d));   d ← d + Lap x/(2α)
+x ← prox(W x − α (g + d));   d ← d + Lap x/(2α)
 """
 
 from __future__ import annotations

@@ -58,6 +58,10 @@ class Span:
     decay: float = 0.0
 
 
+Spans = Callable[[int], Span]
+Done = Callable[[int], None]
+
+
 @cache
 def _pool(pid: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="torchnids")
@@ -91,30 +95,22 @@ class FusedStep:
         self._flying: deque[Callable[[], None]] = deque()
         self._launched = 0
 
-    def non_finite(self, span: Span) -> np.ndarray:
-        """For each agent, whether its gradient holds an infinity or a NaN."""
-        bad = np.zeros(self.links.k, bool)
-
-        def work(thread: int, start: int, stop: int) -> None:
-            nids_kernel.find_non_finite(span.gs, span.width, start, stop, bad, self.zero)
-
-        _share_out(work, span.width, len(bad) * span.width, 64)
-        return bad
-
-    def run(self, spans: Sequence[Span], buckets: Sequence[Bucket], steps: Steps) -> None:
+    def run(self, buckets: Sequence[Bucket], spans: Spans, steps: Steps, done: Done) -> None:
+        """Finish a step. `spans(n)` opens parameter n, and `done(n)` is called when it has been updated."""
         if self.links.sends and self.engine.age:
             for bucket in buckets:
-                self.launch(bucket, spans, steps)
+                self.launch(bucket, spans, steps, done)
             return self.drain()
-        for span in spans:
-            self._alone(span, steps)
+        for index in range(buckets[0].pieces[-1].index + 1 if buckets else 0):
+            self._alone(spans(index), steps)
+            done(index)
         if self.engine.age:
             traffic = self.engine.network.traffic
             extra = 0 if steps.sigma is None else sum(len(bucket.groups) for bucket in buckets)
             traffic.rounds += 1
             traffic.bytes_sent += len(self.links.targets) * (self.engine.width + extra) * self.zero.itemsize
 
-    def launch(self, bucket: Bucket, spans: Sequence[Span], steps: Steps) -> None:
+    def launch(self, bucket: Bucket, spans: Spans, steps: Steps, done: Done) -> None:
         """Send a bucket and finish the agents with no remote neighbour; the others wait for `drain`."""
         self.drain(_IN_FLIGHT - 1)
         links, width = self.links, bucket.stop - bucket.start
@@ -124,8 +120,15 @@ class FusedStep:
 
         def sweep(phase: int, rows: np.ndarray) -> None:
             for piece in bucket.pieces if len(rows) else ():
-                where = (piece.start, piece.stop, messages.data_ptr(), columns, piece.offset, width + piece.run)
-                self._sweep(0, phase, rows, where, spans[piece.index], steps)
+                where = (
+                    piece.start,
+                    piece.stop,
+                    messages.data_ptr(),
+                    columns,
+                    piece.offset,
+                    width + piece.run,
+                )
+                self._sweep(0, phase, rows, where, spans(piece.index), steps)
 
         round = self.engine.round(bucket.start, bucket.stop)
         sweep(nids_kernel.MESSAGE, links.boundary)
@@ -137,6 +140,9 @@ class FusedStep:
         def land() -> None:
             arrive()
             sweep(nids_kernel.UPDATE, links.boundary)
+            for piece in bucket.pieces:
+                if piece.start == 0:
+                    done(piece.index)
 
         self._flying.append(land)
 
@@ -176,7 +182,7 @@ class FusedStep:
     def _buffer(self, key: object, rows: int, columns: int) -> Tensor:
         buffer = self._buffers.get(key)
         if buffer is None or buffer.shape != (rows, columns):
-            buffer = self._buffers[key] = (self.engine.like.new_empty(0) if buffer is None else buffer)
+            buffer = self._buffers[key] = self.engine.like.new_empty(0) if buffer is None else buffer
             buffer.resize_(rows, columns)
         return buffer
 
@@ -189,13 +195,14 @@ class FusedStep:
         scratch, ready = self._scratch[thread]
         q, m = engine.state.get("q"), engine.state.get("momentum")
         mode = kernel.CONSTANT if steps.sigma is None else kernel.LARGER if steps.larger else kernel.SUM
+        sigma = steps.alpha if steps.sigma is None else steps.sigma
         # fmt: off
         nids_kernel.sweep(
             phase, rows, *where,
             span.xs, span.gs, span.width,
             engine.state["d"].data_ptr(), 0 if q is None else q.data_ptr(), 0 if m is None else m.data_ptr(),
             engine.width, span.column,
-            steps.alpha[group], steps.pull[group], (steps.alpha if steps.sigma is None else steps.sigma)[group],
+            steps.alpha[group], steps.pull[group], sigma[group],
             span.idle, span.shrink, span.momentum, span.nesterov, span.decay,
             mode, steps.c if engine.age else 0.0, links.indptr, links.targets, links.weights,
             scratch.data_ptr(), self.tile, ready, self.zero,

@@ -1,8 +1,8 @@
 """NIDS (Li, Shi and Yan, 2019), in the paper's `(x, d, z)` form with `z − x` kept as `α q`.
 
-    u = x − α (g + d + q)                  the only message
-    Δ = Σ_j c_ij w_ij (u_i − u_j)          left out at the first step
-    d ← d + Δ;   x ← prox(u + α q − α Δ)
+u = x − α (g + d + q)                  the only message
+Δ = Σ_j c_ij w_ij (u_i − u_j)          left out at the first step
+d ← d + Δ;   x ← prox(u + α q − α Δ)
 """
 
 from __future__ import annotations

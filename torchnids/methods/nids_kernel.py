@@ -12,18 +12,6 @@ MESSAGE, UPDATE, BOTH = 1, 2, 3
 
 
 @compiled
-def find_non_finite(gs: np.ndarray, stride: int, start: int, stop: int, bad: np.ndarray, like: Any) -> None:
-    """Set `bad[i]` if row `i` has an infinity or a NaN in columns `start:stop`."""
-    for i in range(len(bad)):
-        g = at(gs[i], start, like) if len(gs) > 1 else at(gs[0], i * stride + start, like)
-        found = False
-        for t in range(stop - start):
-            found |= g[t] - g[t] != like
-        if found:
-            bad[i] = True
-
-
-@compiled
 def sweep(
     phase: int,
     rows: np.ndarray,
@@ -73,7 +61,11 @@ def sweep(
     beta, wd, one = cast(momentum, like), cast(decay, like), cast(1, like)
 
     def row(addresses: Any, i: int, first: int) -> Any:
-        return at(addresses[i], first, like) if len(addresses) > 1 else at(addresses[0], i * stride + first, like)
+        return (
+            at(addresses[i], first, like)
+            if len(addresses) > 1
+            else at(addresses[0], i * stride + first, like)
+        )
 
     def message(i: int, first: int, n: int, column: int) -> None:
         x, g, a = row(xs, i, first), row(gs, i, first), cast(alpha[i], like)

@@ -1,7 +1,7 @@
 """The dual accelerated method that the NIDS paper calls OA: Nesterov's method on the dual, with `w = −d`.
 
-    x = argmin s_i(x) − ⟨w_i, x⟩;   z⁺ = w − (μ/λ_max) Lap x;   w⁺ = z⁺ + β (z⁺ − z)
-    β = (√(κχ) − 1)/(√(κχ) + 1)
+x = argmin s_i(x) − ⟨w_i, x⟩;   z⁺ = w − (μ/λ_max) Lap x;   w⁺ = z⁺ + β (z⁺ − z)
+β = (√(κχ) − 1)/(√(κχ) + 1)
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ class OptimalDual(Rule):
     state = ("d", "previous")
     features = frozenset({"gossip", "chebyshev"})
     uses_convexity = needs_convexity = True
-    needs_gradient = False
+    needs_gradient, needs_problem = False, True
 
     def prepare(self, network: Network, curvature: Curvature, problem: Problem | None) -> None:
         assert problem is not None

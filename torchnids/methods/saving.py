@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from torchnids.methods.engine import Engine
-from torchnids.methods.nids import NIDS
 from torchnids.methods.table import RULES
 from torchnids.mixing.base import LAYOUT_PREFIX
 from torchnids.topology import Topology
@@ -27,7 +26,9 @@ DOING = "loading a state (every rank must load one)"
 def export(engine: Engine) -> dict[str, Any]:
     """Everything but the step sizes and `x`. The tensors under "state" are the live ones."""
     network = engine.network
-    graph = [torch.from_numpy(np.array(part)) for part in network.topology.edges()] if network.rewired else None
+    graph = (
+        [torch.from_numpy(np.array(part)) for part in network.topology.edges()] if network.rewired else None
+    )
     return {
         "format": FORMAT,
         "method": engine.method,
@@ -88,7 +89,9 @@ def restore(engine: Engine, saved: Mapping[str, Any], reach: float) -> bool:
     everyone = ranks.gather(mine, DOING)
     engine.restart()
     for name in engine.state.keys() | rows.keys():
-        engine.keep(name).copy_(fit_rows(rows[name], network.k) if name in rows else engine.like.new_zeros(()))
+        engine.keep(name).copy_(
+            fit_rows(rows[name], network.k) if name in rows else engine.like.new_zeros(())
+        )
     engine.steps, engine.age = (max(facts[name] for facts in everyone) for name in ("steps", "age"))
     engine.rule.memory = dict(saved["memory"])
     network.traffic.rounds, network.traffic.bytes_sent = saved["rounds"], saved["bytes_sent"]
@@ -107,8 +110,8 @@ def restore(engine: Engine, saved: Mapping[str, Any], reach: float) -> bool:
             fault = "the agents' states do not belong together, as if from different runs"
     if fault:
         finite = all(ranks.gather(all(bool(value.isfinite().all()) for value in rows.values()), DOING))
-        if type(engine.rule) is NIDS and finite:
-            engine.rebalance()
+        if finite:
+            engine.recover()
         else:
             engine.restart()
         warnings.warn(

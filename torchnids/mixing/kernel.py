@@ -14,6 +14,7 @@ from numba import njit, types
 from numba.extending import intrinsic
 
 CONSTANT, SUM, LARGER = 0, 1, 2
+_intrinsic: Callable[[Any], Any] = intrinsic  # Callers leave out the first argument.
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -24,7 +25,7 @@ def compiled(function: Callable[..., Any]) -> Any:
         return njit(function, nogil=True, error_model="numpy")
 
 
-@intrinsic
+@_intrinsic
 def at(context: Any, address: Any, offset: Any, like: Any) -> Any:
     """A pointer to element `offset` of the array of `like`'s type that starts at `address`."""
 
@@ -35,7 +36,7 @@ def at(context: Any, address: Any, offset: Any, like: Any) -> Any:
     return types.CPointer(like)(types.int64, types.int64, like), build
 
 
-@intrinsic
+@_intrinsic
 def cast(context: Any, value: Any, like: Any) -> Any:
     """`value` in `like`'s type; a bare Python number would widen float32 arithmetic."""
     return like(like, like), lambda context, builder, signature, args: args[0]

@@ -13,7 +13,7 @@ from torchnids.mixing.base import Mixer, Round, Traffic
 from torchnids.mixing.links import Links
 from torchnids.ranks import Ranks
 
-ZEROS = {torch.float32: np.float32(0), torch.float64: np.float64(0)}
+ZEROS: dict[torch.dtype, np.floating] = {torch.float32: np.float32(0), torch.float64: np.float64(0)}
 _EDGE_CHUNK = 1 << 22  # Numbers in one edges-by-columns temporary of the torch path.
 
 

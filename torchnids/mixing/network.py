@@ -82,12 +82,18 @@ class Network:
         self.rewired |= change.topology is not None
         self.connect(topology, present)
 
+    @property
+    def alive(self) -> np.ndarray:
+        """The agents that are present and whose rank is not known to be lost."""
+        return self.present & np.repeat(
+            [r not in self.ranks.lost for r in range(self.ranks.size)], self.counts
+        )
+
     def check_survivors(self) -> None:
         """Raise if the ranks known to be lost have cut the others apart."""
         if len(self.ranks.lost) > self._mourned:
-            alive = ~np.isin(self.links.rank_of(np.arange(self.n)), list(self.ranks.lost))
             try:
-                _among(self.topology, self.present & alive)
+                _among(self.topology, self.alive)
             except ValueError as error:
                 raise PeerError(
                     f"the loss of ranks {sorted(self.ranks.lost)} split the graph ({error}); restart from "
@@ -104,6 +110,13 @@ class Network:
         total = rows.sum(0, dtype=torch.float64).flatten()
         total = self.ranks.sum(torch.cat([total, total.new_full((1,), len(rows))]), doing)
         return (total[:-1] / total[-1]).view(rows.shape[1:])
+
+    def means(self, blocks: Sequence[Tensor], doing: str) -> Tensor:
+        """The mean row of each of `blocks`, in their own dtype: quicker than `mean`, for logging."""
+        blocks = [self.among_present(rows) for rows in blocks]
+        count = blocks[0].new_full((1,), len(blocks[0]))
+        total = self.ranks.sum(torch.cat([*(rows.sum(0) for rows in blocks), count]), doing)
+        return (total[:-1] / total[-1]).view(len(blocks), -1)
 
     def gather(self, values: np.ndarray, doing: str = "set-up") -> np.ndarray:
         """A value for each local agent, turned into one for each agent of every rank."""

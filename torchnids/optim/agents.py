@@ -1,0 +1,144 @@
+"""From what users pass as `agents` to segments: one parameter, across the local agents."""
+
+from __future__ import annotations
+
+import gc
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torchnids.replicas import Replicas, owner
+
+
+@dataclass(eq=False)
+class Segment:
+    """`tensors` is one for each agent or, if `stacked`, a single one with a leading agent axis."""
+
+    tensors: list[Tensor]
+    stacked: bool
+    name: str
+    group: int = 0
+    column: int = 0  # Where its state starts, while it is not frozen.
+    taken: int = 0  # The steps that it has had a gradient for.
+
+    @property
+    def k(self) -> int:
+        return len(self.tensors[0]) if self.stacked else len(self.tensors)
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.tensors[0].shape[self.stacked :]
+
+    @property
+    def trained(self) -> bool:
+        return any(tensor.requires_grad and tensor.numel() for tensor in self.tensors)
+
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        """Tensors that match `tensors` one to one, as one of shape `(k, *shape)`."""
+        return parts[0] if self.stacked else parts[0][None] if len(parts) == 1 else torch.stack(list(parts))
+
+    def split(self, rows: Tensor) -> list[Tensor]:
+        """The inverse of `join`, as views."""
+        rows = rows.view(len(rows), *self.shape)
+        return [rows] if self.stacked else list(rows.unbind())
+
+    def rows(self) -> Tensor:
+        return self.join([tensor.detach() for tensor in self.tensors])
+
+    @torch.no_grad()
+    def assign(self, rows: Tensor) -> None:
+        for tensor, part in zip(self.tensors, self.split(rows), strict=True):
+            tensor.copy_(part)
+
+    def describe(self) -> str:
+        first = self.tensors[0]
+        return f"{first.dtype} {tuple(self.shape)} on {first.device.type}{'' if self.trained else ', frozen'}"
+
+
+def unwrap(module: nn.Module) -> nn.Module:
+    """The module inside `torch.compile` or DDP."""
+    if isinstance(module, DistributedDataParallel):
+        return unwrap(module.module)
+    return unwrap(module._modules["_orig_mod"] or module) if "_orig_mod" in module._modules else module
+
+
+def as_modules(agents: Any) -> list[nn.Module] | None:
+    """`agents` as a list of modules, if it is a module or a list of them."""
+    items = list(agents) if isinstance(agents, list | tuple | nn.ModuleList) else [agents]
+    if items and all(isinstance(item, nn.Module) for item in items):
+        return [unwrap(item) for item in items]
+    return None
+
+
+def segments_of(params: Any) -> list[Segment]:
+    """`params` is parameters, named or not; a module; or, for each agent, a module or its parameters."""
+    if isinstance(params, set):
+        raise TypeError("parameters must come in a fixed order, and a set has none; use a list")
+    items: list[Any] = [params] if isinstance(params, Tensor | nn.Module) else list(params)
+    if modules := as_modules(params if isinstance(params, nn.Module) else items):
+        return aligned([module.named_parameters() for module in modules])
+    if items and not any(isinstance(item, Tensor) or _is_named(item) for item in items):
+        return aligned(items)
+    return aligned([items])
+
+
+def module_segments(modules: Sequence[nn.Module], kind: str) -> list[Segment]:
+    """The "parameters" or "buffers" of the agents' modules."""
+    stacked = isinstance(modules[0], Replicas)
+    named = [list(getattr(module, f"named_{kind}")()) for module in modules]
+    return [Segment([t for _, t in same], stacked, same[0][0]) for same in zip(*named, strict=True)]
+
+
+def aligned(per_agent: Sequence[Iterable[Any]]) -> list[Segment]:
+    lists = []
+    for items in per_agent:
+        if not isinstance(items, Iterable) or isinstance(items, str):
+            raise TypeError(f"agents must be parameters, groups, modules or a Replicas, got {items!r}")
+        named = [item if _is_named(item) else (f"parameter {n}", item) for n, item in enumerate(items)]
+        if wrong := [type(t).__name__ for _, t in named if not isinstance(t, Tensor)]:
+            raise TypeError(f"parameters must be tensors, got {wrong[0]}")
+        lists.append(list({id(t): (name, t) for name, t in reversed(named)}.values())[::-1])
+    for agent, named in enumerate(lists):
+        if len(named) != len(lists[0]):
+            raise ValueError(f"agent {agent} has {len(named)} parameters but agent 0 has {len(lists[0])}")
+    segments = []
+    for same in zip(*lists, strict=True):
+        name, first = same[0]
+        for agent, (_, tensor) in enumerate(same):
+            if agent and tensor is first:
+                raise ValueError(f"agents 0 and {agent} share {name}; give each a copy.deepcopy of the model")
+            if (tensor.shape, tensor.dtype, tensor.device) != (first.shape, first.dtype, first.device):
+                raise ValueError(
+                    f"{name} is {first.dtype} {tuple(first.shape)} on {first.device} for agent 0 but "
+                    f"{tensor.dtype} {tuple(tensor.shape)} on {tensor.device} for agent {agent}"
+                )
+        stacked = owner(first) is not None
+        if stacked and len(same) > 1:
+            raise ValueError("a list of Replicas is not supported; make one Replicas of all the agents")
+        segments.append(Segment([tensor for _, tensor in same], stacked, name))
+    return segments
+
+
+def warn_if_in_ddp(segments: Sequence[Segment]) -> bool:
+    """DDP leaves no mark on the parameters, so the wrapper is looked for among the live objects."""
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        return False
+    ours = {id(tensor) for segment in segments for tensor in segment.tensors}
+    for item in gc.get_objects():
+        if issubclass(type(item), DistributedDataParallel) and ours & {id(p) for p in item.parameters()}:
+            warnings.warn(
+                "the model is still wrapped in DistributedDataParallel, which averages gradients over all "
+                "ranks at every step; remove the wrapper, since this optimizer does the communicating",
+                stacklevel=4,
+            )
+            return True
+    return False
+
+
+def _is_named(item: Any) -> bool:
+    return isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], str)

@@ -1,0 +1,68 @@
+"""Finding non-finite gradients, and reporting them without making a GPU wait."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchnids.optim.agents import Segment
+
+
+def non_finite(segment: Segment, like: Tensor) -> Tensor:
+    """For each agent, whether its gradient of `segment` holds an infinity or a NaN."""
+    totals = []
+    for tensor in segment.tensors:
+        grad = tensor.grad
+        if grad is not None and grad.is_sparse:
+            grad = grad.to_dense() if segment.stacked else grad._values()
+        if grad is None or not grad.numel():
+            totals.append(like.new_zeros(segment.k if segment.stacked else ()))
+            continue
+        grad = grad.reshape(segment.k, -1) if segment.stacked else grad
+        axis = (1,) if segment.stacked else ()
+        # A sum is the quickest way to meet every number. float16 is too narrow to hold one.
+        totals.append(
+            grad.amax(axis) * 0 + grad.amin(axis) if grad.dtype == torch.float16 else grad.sum(axis)
+        )
+    return ~segment.join(totals).isfinite()
+
+
+def failure(agents: list[int], step: int, outcome: str) -> FloatingPointError:
+    shown = ", ".join(map(str, agents[:8])) + (f" and {len(agents) - 8} more" if len(agents) > 8 else "")
+    return FloatingPointError(
+        f"non-finite gradient on agent{'s' * (len(agents) > 1)} {shown} at step {step}; {outcome}. Lower lr, "
+        "clip the gradients, check the data, or use a GradScaler with float16"
+    )
+
+
+class DeviceWatch:
+    """Records on the device the first step at which each agent's gradient was not finite."""
+
+    def __init__(self) -> None:
+        self.first: Tensor | None = None
+        self._copy: tuple[Tensor, torch.cuda.Event] | None = None
+
+    def note(self, bad: Tensor, step: int) -> None:
+        if self.first is None or self.first.device != bad.device:
+            self.first = torch.zeros_like(bad, dtype=torch.int64)
+        self.first.masked_fill_(bad & (self.first == 0), step)
+
+    def check(self, first_agent: int, wait: bool) -> None:
+        """Raise for what has been recorded. Without `wait`, only once a copy has reached the host."""
+        if self.first is None or type(self.first) is not Tensor or self.first.is_meta:
+            return
+        if wait or not self.first.is_cuda:
+            seen = self.first.cpu()
+        elif self._copy is not None and self._copy[1].query():
+            seen, self._copy = self._copy[0], None
+        else:
+            if self._copy is None:
+                event = torch.cuda.Event()
+                self._copy = self.first.to("cpu", non_blocking=True), event
+                event.record(torch.cuda.current_stream(self.first.device))
+            return
+        if seen.any():
+            step = int(seen[seen > 0].min())
+            self.first, self._copy = None, None
+            agents = ((seen == step).nonzero().flatten() + first_agent).tolist()
+            raise failure(agents, step, "that gradient was left out")

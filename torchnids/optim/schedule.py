@@ -1,0 +1,41 @@
+"""Keeping `d` bounded under any learning-rate schedule.
+
+`d` moves by the agents' disagreement divided by α. As α nears zero that is huge, and when α rises again the
+run blows up. Slowing `d` by `(peak/α)²`, while `x` is mixed as before, cures it: `‖x − x*‖² + 2 peak²
+‖d − d*‖²` (the latter in the norm of the Laplacian's pseudo-inverse) then has weights that α does not change.
+The fixed point stays where it was.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+_FREE_FALL = 10.0  # Until α has risen after a fall, the paper's update is kept down to peak/10.
+_SLOWEST = 1e6  # The largest step for `d`, in peaks.
+_LEAP = 1e3  # A rise in α beyond which the rounding in `q = (z − x)/α` would show.
+
+
+class Schedule:
+    """`table` has, for each group and agent: the largest α, the last positive α, and the phase."""
+
+    RISING, FALLEN, CYCLING = 0, 1, 2
+
+    def __init__(self, k: int) -> None:
+        self.table = np.zeros((3, 0, k))
+
+    def add_group(self) -> None:
+        self.table = np.pad(self.table, ((0, 0), (0, 1), (0, 0)))
+
+    def follow(self, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Note new step sizes. Returns the factor by which to slow `d`, and that by which to scale `q`."""
+        peak, last, phase = self.table
+        moving = alpha > 0
+        size = np.where(moving, alpha, 1.0)
+        shrink = np.where(moving & (last > 0), np.minimum(1, _LEAP * last / size), 1.0)
+        phase[(phase == self.FALLEN) & (alpha > last * (1 + 1e-9))] = self.CYCLING
+        phase[(phase == self.RISING) & moving & (alpha < last * (1 - 1e-9))] = self.FALLEN
+        np.maximum(peak, alpha, out=peak)
+        np.copyto(last, alpha, where=moving)
+        fall = peak / size
+        free = np.where(phase == self.CYCLING, 1.0, _FREE_FALL * (1 + 1e-9))
+        return np.clip(np.minimum(fall / free, _SLOWEST**2) ** 2, 1, np.maximum(1, _SLOWEST * fall)), shrink

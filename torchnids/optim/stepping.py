@@ -1,0 +1,186 @@
+"""One optimizer step, a bucket at a time: by the fused kernel where it applies, else by torch operations."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnids.methods.base import Block, apply_prox
+from torchnids.methods.buckets import Bucket, Piece
+from torchnids.mixing.base import EdgeSteps, expand
+from torchnids.mixing.neighbours import on_host, upload
+from torchnids.optim import health
+from torchnids.optim.staging import Staged
+
+if TYPE_CHECKING:
+    from torchnids.methods.fused import Span
+    from torchnids.optim.base import NetworkOptimizer
+
+
+class Step:
+    """An agent with no usable gradient is *idle*: it sends its `x` as it stands and takes part in the round.
+
+    That is the step it would take at the solution, so its neighbours neither wait nor are led astray.
+    """
+
+    def __init__(self, optimizer: NetworkOptimizer, idle: bool = False) -> None:
+        self.optimizer, self.engine, self.layout = optimizer, optimizer._engine, optimizer._current_layout()
+        self.network, self.segments = self.engine.network, self.layout.segments
+        self.steps = optimizer._step_sizes()
+        self.scale: Tensor | None = getattr(optimizer, "grad_scale", None)
+        self.overflow: Tensor | None = getattr(optimizer, "found_inf", None)
+        self.host = on_host(self.engine.like)
+        self.resting = idle or (self.host and self.overflow is not None and bool(self.overflow))
+        self.idle = ~self.network.here | self.resting
+        self.device_idle: Tensor | None = None
+        self.failed = np.zeros_like(self.idle)
+        self.sent = 0
+        self._staged: dict[int, Staged] = {}
+        self._spans: dict[int, Span] = {}
+
+    def inspect(self, indices: range | list[int]) -> None:
+        """Idle the agents whose gradients of these segments are not finite."""
+        if self.resting or not indices:
+            return
+        found = [health.non_finite(self.segments[n], self.engine.like) for n in indices]
+        bad = found[0] if len(found) == 1 else torch.stack(found).any(0)
+        if self.host:
+            self.failed |= bad.numpy() & self.network.here
+            self.idle = self.idle | self.failed
+            return
+        here = self.network.base.constant("here", self.network.here, self.engine.like)
+        self.device_idle = bad | ~here
+        if self.overflow is None:
+            self.optimizer._watch.note(bad & here, self.engine.steps + 1)
+        else:
+            self.device_idle |= self.overflow.to(bad.device, non_blocking=True) != 0
+
+    def send_next(self) -> None:
+        """Start the next bucket on its way; for the fused path between ranks."""
+        assert self.layout.fused is not None
+        self.layout.fused.launch(self.layout.buckets[self.sent], self._span, self.steps, self._close)
+        self.sent += 1
+
+    def finish(self) -> None:
+        fused, alone = self.layout.fused, self.network.ranks.size == 1
+        step, first = self.engine.steps + 1, self.network.first
+        failed = (np.flatnonzero(self.failed) + first).tolist() if self.overflow is None else []
+        if alone and failed:
+            raise health.failure(failed, step, "the step was not taken")
+        if alone and self.resting:
+            return
+        if fused is None:
+            for bucket in self.layout.buckets:
+                self._plain(bucket)
+        else:
+            fused.run(self.layout.buckets[self.sent :], self._span, self.steps, self._close)
+        self.engine.advance()
+        for hook in list(self.optimizer._round_hooks.values()):
+            hook()
+        if failed:
+            raise health.failure(failed, step, "that gradient was left out, and the neighbours are unharmed")
+        self.optimizer._watch.check(first, wait=False)
+
+    def _unused(self, index: int) -> bool:
+        """Whether the segment has no gradient anywhere, so that `torch.optim` would pass it over."""
+        alone = self.network.ranks.size == 1
+        return self.resting or (alone and all(t.grad is None for t in self.segments[index].tensors))
+
+    def _open(self, index: int) -> Staged:
+        if index not in self._staged:
+            segment = self.segments[index]
+            staged = Staged(segment, self.engine.like, self.layout.state_of(segment).get("master"))
+            if self._unused(index):
+                staged.gs = staged.xs  # Never read: every agent is idle.
+            else:
+                staged.take_gradients(self.scale)
+                segment.taken += 1
+            self._staged[index] = staged
+        return self._staged[index]
+
+    def _close(self, index: int) -> None:
+        """Apply the prox if the update has not, and hand the values back to the parameters."""
+        staged, span, segment = self._staged.pop(index), self._spans.pop(index, None), self.segments[index]
+        optimizer, group = self.optimizer, self.optimizer.param_groups[segment.group]
+        prox = optimizer._proxes[segment.group]
+        if prox is not None and (span is None or not len(span.shrink)):
+            x, state = segment.join(staged.xs), self.layout.state_of(segment)
+            alpha = self.steps.columns("alpha", [segment.group], x)
+            divisor = optimizer._divisor(state, group, segment.taken)
+            alpha = (
+                alpha.view(-1, *[1] * (x.ndim - 1)) if divisor is None else (alpha / divisor).view(x.shape)
+            )
+            apply_prox(prox, x, state["q"].view(x.shape), alpha, 1 / (1 - group.get("momentum", 0)))
+            if len(staged.xs) > 1:
+                staged.put(x.view(len(x), -1), 0, staged.width)
+        staged.write_back()
+
+    def _span(self, index: int) -> Span:
+        if index not in self._spans:
+            from torchnids.methods.fused import Span
+
+            staged, segment = self._open(index), self.segments[index]
+            group = self.optimizer.param_groups[segment.group]
+            torch.autograd.graph.increment_version(segment.tensors)
+            self._spans[index] = Span(
+                xs=staged.addresses(staged.xs),
+                gs=staged.addresses(staged.gs),
+                column=segment.column,
+                width=staged.width,
+                group=segment.group,
+                idle=np.ones_like(self.idle) if self._unused(index) else self.idle,
+                shrink=self.layout.shrink_table(segment, self.optimizer._proxes[segment.group]),
+                momentum=float(group["momentum"]),
+                nesterov=bool(group["nesterov"]),
+                decay=float(group["weight_decay"]),
+            )
+        return self._spans[index]
+
+    def _plain(self, bucket: Bucket) -> None:
+        engine, steps, like = self.engine, self.steps, self.engine.like
+        xs, gs, divisors = zip(*(self._filtered(piece) for piece in bucket.pieces), strict=True)
+        x, g, widths = _side_by_side(xs), _side_by_side(gs), tuple(bucket.widths)
+        alpha, pull = (expand(steps.columns(name, bucket.groups, like), widths) for name in ("alpha", "pull"))
+        edge_steps = None
+        if divisors[0] is not None:
+            divisor = _side_by_side(divisors)
+            alpha, pull = alpha / divisor, pull / divisor
+            edge_steps = EdgeSteps(pull, None, steps.larger)
+        elif steps.sigma is not None:
+            edge_steps = EdgeSteps(steps.columns("sigma", bucket.groups, like), widths, steps.larger)
+        round = engine.round(bucket.start, bucket.stop, steps.c, edge_steps)
+        engine.update(Block(x, g, alpha, pull, self.network.mixer, round, engine.age))
+        for piece, source in zip(bucket.pieces, xs, strict=True):
+            staged = self._staged[piece.index]
+            if x is not source or len(staged.xs) > 1:
+                staged.put(x[:, piece.offset : piece.offset + source.shape[1]], piece.start, piece.stop)
+            if piece.start == 0:
+                self._close(piece.index)
+
+    def _filtered(self, piece: Piece) -> tuple[Tensor, Tensor, Tensor | None]:
+        """A piece's values, the gradient that the rule should see, and what divides its step sizes."""
+        optimizer, segment, staged = self.optimizer, self.segments[piece.index], self._open(piece.index)
+        x, g = (staged.columns(parts, piece.start, piece.stop) for parts in (staged.xs, staged.gs))
+        state, group = self.layout.state_of(segment, piece), optimizer.param_groups[segment.group]
+        idle, unused = self.device_idle, self._unused(piece.index)
+        if idle is None and self.idle.any():
+            idle = upload(self.idle, x)
+        if not unused:
+            before = {} if idle is None else {n: state[n].clone() for n in optimizer._filter_state(group)}
+            g = optimizer._filter(x, g, state, group, segment.taken)
+        if unused or idle is not None:
+            resting = -sum((state[name] for name in ("d", "q") if name in state), torch.zeros_like(x))
+            if unused or idle is None:
+                g = resting
+            else:
+                g = torch.where(idle[:, None], resting, g)
+                for name, old in before.items():
+                    state[name].copy_(torch.where(idle[:, None], old, state[name]))
+        return x, g, optimizer._divisor(state, group, segment.taken)
+
+
+def _side_by_side(parts: tuple[Any, ...]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
