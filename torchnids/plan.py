@@ -12,7 +12,7 @@ import numpy as np
 from torchnids import rates
 from torchnids.lipschitz import estimate_lipschitz
 from torchnids.problems import Problem
-from torchnids.problems.conditioning import pooled_curvature
+from torchnids.problems.conditioning import least_curvature
 from torchnids.ranks import DEFAULT_TIMEOUT, Ranks
 from torchnids.recommend import recommend
 from torchnids.topology import Topology
@@ -26,7 +26,7 @@ class Plan:
 
     Attributes:
         lipschitz, strong_convexity: L_i and μ_i.
-        lr, max_lr: the steps 1/L_i, and the limits 2/L_i that any steps must stay below.
+        lr, max_lr: `solve`'s steps, 1/L_i unless L_i is tiny, and the limits 2/L_i on any steps.
         c_max, c_spectral: the values of `c="max"` and `c="spectral"` for `lr`.
         lambda_2, lambda_n: the second and the last eigenvalue of W.
         data_condition: the largest L_i/μ_i; infinite if some agent's loss is not strongly convex.
@@ -77,12 +77,12 @@ class Plan:
             "problem": f"{self.n_agents:,} agents, {self.dim:,} parameters",
             "smoothness L_i": _span(self.lipschitz),
             "strong convexity mu_i": _span(self.strong_convexity),
-            "steps 1/L_i": f"{_span(self.lr)}; safe below twice that",
+            "steps": f"{_span(self.lr)}; each is safe below 2/L_i",
             "c": f"max {self.c_max:.3g}, spectral {self.c_spectral:.3g}; edge needs neither",
             "data condition": f"{self.data_condition:.3g} at the worst agent, {pooled} pooled",
             "network condition": f"{self.network_condition:.3g}",
             "guaranteed rate": promise,
-            "plain NIDS": f"{expected} iterations to {self.tol:g}",
+            "plain NIDS": f"{expected} (iterations to {self.tol:g})",
             "bottleneck": f"the {self.bottleneck}",
             "useful gossip rounds": f"{self.gossip_rounds} a step",
             "recommended": ", ".join(f"{name}={value!r}" for name, value in self.recommended.items()),
@@ -126,23 +126,23 @@ def plan(
     smooth = not any(ranks.gather(problem.prox is not None))
 
     lr = rates.default_steps(high)
-    data, network = rates.data_gap(lr, high, low), rates.network_gap(topology, lr, None)
+    data, network = rates.data_gap(lr, high, low), rates.network_gap(topology, lr)
     proved = min(data, network) if smooth else 0.0
-    curvature = pooled_curvature(problem, n, ranks) if share_curvature else None
-    pooled = curvature[0] / float(np.mean(1 / lr)) if curvature else float(low.sum() / (1 / lr).sum())
-    pooled_condition = 1 / pooled if pooled > 0 else math.inf if curvature else None
-    recommended, reason = recommend(problem, topology, high, pooled, network, ranks)
-    # Rounding may differ between ranks, and they must all act on the same plan.
+    # Rounding may differ between ranks, and they must all take the same branches and the same plan.
+    pooled = ranks.gather(least_curvature(problem, n, share_curvature, ranks) / float(np.mean(1 / lr)))[0]
+    recommended, reason = recommend(
+        problem, topology, 1 / pooled if pooled else math.inf, share_curvature, ranks
+    )
     values = {
         "c_spectral": 1 / topology.laplacian_max(lr) if n > 1 else math.inf,
         "lambda_2": topology.lambda_2,
         "lambda_n": topology.lambda_n,
-        "pooled_condition": pooled_condition,
+        "pooled_condition": 1 / pooled if pooled else None,
         "network_condition": topology.condition_number,
         "rate": 1 - proved,
         "iteration_bound": rates.iterations(proved, tol**2),
-        "expected_iterations": rates.iterations(min(pooled, network / 2 if n > 1 else 1), tol),
-        "bottleneck": "network" if n > 1 and network / 2 < pooled else "data",
+        "expected_iterations": rates.iterations(min(pooled, network), tol),
+        "bottleneck": "network" if n > 1 and network < pooled else "data",
         "gossip_rounds": rates.gossip_rounds(topology.lambda_2, pooled),
         "recommended": recommended,
         "reason": reason,

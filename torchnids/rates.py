@@ -16,6 +16,7 @@ import math
 
 import numpy as np
 
+from torchnids.methods.nids import NIDS
 from torchnids.topology import Topology
 
 _EXACT_UP_TO = 400
@@ -23,22 +24,22 @@ MOST_GOSSIP = 100
 
 
 def default_steps(lipschitz: np.ndarray) -> np.ndarray:
-    """1/L_i. An agent with a flat loss may take any step, and takes that of the mean L."""
-    return 1 / np.where(lipschitz > 0, lipschitz, lipschitz.mean())
+    """The steps that `solve` gives NIDS: 1/L_i, capped for agents with almost no data."""
+    return 1 / np.maximum(lipschitz, NIDS.least_share_of_mean * lipschitz.mean())
 
 
 def data_gap(lr: np.ndarray, lipschitz: np.ndarray, strong_convexity: np.ndarray) -> float:
     return max(0.0, float((2 - (lr * lipschitz).max()) * (lr * strong_convexity).min()))
 
 
-def network_gap(topology: Topology, lr: np.ndarray, c: float | None) -> float:
-    """The gap for one `c` on every edge, or with None for 1/(α_i + α_j). On a large graph, a lower bound."""
+def network_gap(topology: Topology, lr: np.ndarray) -> float:
+    """The gap for c_ij = 1/(α_i + α_j). On a large graph, a lower bound."""
     n = topology.n
     if n == 1:
         return 1.0
     indptr, columns, weights = topology.edges()
     rows = np.repeat(np.arange(n), np.diff(indptr))
-    coupling = 1 / (lr[rows] + lr[columns]) if c is None else np.full(len(rows), c)
+    coupling = 1 / (lr[rows] + lr[columns])
     if n > _EXACT_UP_TO:
         return float(lr.min() * coupling.min() * (1 - topology.lambda_2))
     laplacian = np.diag(np.bincount(rows, coupling * weights, n))

@@ -34,4 +34,3 @@ def run(
         for label, curve in curves.items():
             report.curve(seed, f"connectivity {connectivity}", label, curve)
             report.cell(label, outcome(curve))
-        report.cell("PG-EXTRA's limit, (5 + 3λ_n)/4", f"{(5 + 3 * topology.lambda_n) / 4:.2f}/L")

@@ -1,6 +1,7 @@
 """Experiment 2: each agent's own step 1/L_i, against the common step 1/max L_i."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -27,16 +28,16 @@ def run(
     rows: int,
     dim: int,
     mu: float,
-    connectivity: float,
+    connectivity: list[float],
     target: float,
     max_iter: int,
     cases: dict[str, dict[str, int]],
 ) -> None:
-    for setting, case in cases.items():
+    for ratio, (name, case) in product(connectivity, cases.items()):
         for seed in seeds:
             data = measurements(seed, agents, rows, dim, mu)
             problem = problems.LeastSquares(*data, weight=steeper(seed, agents, **case))
-            topology, own = Topology.random(agents, connectivity, seed=seed), 1 / problem.lipschitz()
+            topology, own = Topology.random(agents, ratio, seed=seed), 1 / problem.lipschitz()
             attempt = partial(
                 trace, problem, topology, problems.pooled_solution(problem), target, max_iter=max_iter
             )
@@ -46,5 +47,5 @@ def run(
                 'own steps, c="edge"': attempt(lr=own.tolist(), c="edge"),
             }
             for label, curve in curves.items():
-                report.curve(seed, setting, f"NIDS, {label}", curve)
-                report.cell(f"{setting}: {label}", outcome(curve))
+                report.curve(seed, f"connectivity {ratio}, {name}", f"NIDS, {label}", curve)
+                report.cell(f"{ratio}, {name}: {label}", outcome(curve))

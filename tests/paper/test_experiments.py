@@ -50,7 +50,7 @@ def test_acceleration_saves_five_times_the_gradients_on_colon_cancer():
 SMALL = {
     "least_squares": "agents = 6\nrows = 8\ndim = 4\nconnectivity = [0.6]\n"
     "steps = [0.5, 1]\nacc_dngd_steps = [0.1]",
-    "own_steps": "agents = 8\nrows = 8\ndim = 4\nconnectivity = 0.5",
+    "own_steps": "agents = 8\nrows = 8\ndim = 4\nconnectivity = [0.5]",
     "compressed_sensing": "agents = 6\ndim = 8\nconnectivity = 0.6\n"
     "nids_steps = [1.9]\npg_extra_steps = [1.0]",
     "colon_cancer": "agents = 6\nconnectivity = 0.6",

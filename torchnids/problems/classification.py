@@ -86,11 +86,12 @@ class Multinomial(LinearModel):
 
     @cached_property
     def _labels(self) -> Tensor:
-        return self._targets.long()
+        return self._targets.long().T
 
     def _row_loss(self, scores: Tensor) -> Tensor:
-        return -scores.log_softmax(1).gather(1, self._labels)
+        return -scores.T.contiguous().log_softmax(0).gather(0, self._labels).T
 
     def _row_slope(self, scores: Tensor) -> Tensor:
-        chances = scores.softmax(1)
-        return chances.scatter(1, self._labels, chances.gather(1, self._labels) - 1)
+        # Classes first: along a short last axis, softmax is several times slower on a CPU.
+        chances = scores.T.contiguous().softmax(0)
+        return chances.scatter(0, self._labels, chances.gather(0, self._labels) - 1).T

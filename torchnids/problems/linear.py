@@ -74,8 +74,8 @@ class LinearModel(Bounded):
         self._row_weight = self._rows.arrange(np.repeat(weight.numpy(), table.counts))
         self._weight, self._l2 = weight.to(self.device), l2.to(self.device)
         self._penalised = (torch.arange(width + intercept) < width).to(self.device, torch.float64)
-        self._ridge = self._l2.to(self.dtype)[:, None, None] if l2.any() else None
-        self._mask = self._penalised.to(self.dtype)
+        each = self._l2[:1] if (l2 == l2[0]).all() else self._l2
+        self._ridge = (each[:, None, None] * self._penalised).to(self.dtype) if l2.any() else None
         self.prox = per_agent(prox, k)
         if self.prox is not None and (intercept or self._outputs > 1):
             self.prox = OnCoefficients(self.prox, k, self._outputs, width, intercept)
@@ -97,7 +97,7 @@ class LinearModel(Bounded):
         x = x.reshape(self._shape)
         rows = self._row_loss(self._rows.forward(x)) * self._row_weight
         total = x.new_zeros(self.n_agents).index_add_(0, self._rows.owner, rows.view(-1))
-        return total if self._ridge is None else total + 0.5 * (self._ridge * self._mask * x * x).sum((1, 2))
+        return total if self._ridge is None else total + 0.5 * (self._ridge * x * x).sum((1, 2))
 
     def gradient(self, x: Tensor) -> Tensor:
         self._check(x)
@@ -107,7 +107,7 @@ class LinearModel(Bounded):
     def _pull_back(self, slope: Tensor, x: Tensor) -> Tensor:
         gradient = self._rows.backward(slope.mul_(self._row_weight).contiguous())
         if self._ridge is not None:
-            gradient.addcmul_(self._ridge, x * self._mask if self._intercept else x)
+            gradient.addcmul_(self._ridge, x)
         return gradient.view(self.n_agents, self.dim)
 
     def _bound_times(self, v: Tensor) -> Tensor:

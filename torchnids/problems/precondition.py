@@ -15,6 +15,7 @@ from torch import Tensor
 from torchnids.problems.base import Bounded, Problem
 from torchnids.problems.linear import LinearModel
 from torchnids.problems.penalties import Rescaled
+from torchnids.problems.regression import LeastSquares
 from torchnids.problems.rows import gram_bounds, times
 from torchnids.ranks import Ranks
 
@@ -33,7 +34,7 @@ class Changed(Bounded):
             self.prox = Rescaled(problem.prox, self.n_agents, self._b.repeat(self.dim // len(basis)))
         # Through the rows, rounding grows with the root of the condition number; through a Gram matrix,
         # with the number itself, and whitening would then show it.
-        by_rows = isinstance(problem, LinearModel) and basis.ndim == 2
+        by_rows = type(problem).gradient is LeastSquares.gradient and basis.ndim == 2
         self._gradient = LinearModel.gradient if by_rows else type(problem).gradient
 
     def _apply(self, rows: Tensor, matrix: Tensor) -> Tensor:
