@@ -96,10 +96,6 @@ class Objective:
                 device=device,
             )
 
-    def sealed(self) -> problems.Problem:
-        """The problem with its rows out of sight, so that `plan` exchanges no sums of their products."""
-        return _Sealed(self.problem)
-
     def consensus(self, x: Tensor, present: np.ndarray, converged: bool, ranks: Ranks) -> np.ndarray:
         """The mean of the present agents, as (outputs, features + 1).
 
@@ -187,24 +183,6 @@ class Objective:
                     raise ValueError(f"--group names {name!r} twice; groups must not overlap")
                 labels[span.start : span.stop] = -1 - number
         return np.tile(np.unique(labels[self.moments.varying], return_inverse=True)[1], self.outputs)
-
-
-class _Sealed(problems.Problem):
-    def __init__(self, inner: problems.Problem) -> None:
-        self._inner, self.n_agents, self.dim, self.prox = inner, inner.n_agents, inner.dim, inner.prox
-        self.dtype, self.device = inner.dtype, inner.device
-
-    def loss(self, x: Tensor) -> Tensor:
-        return self._inner.loss(x)
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return self._inner.gradient(x)
-
-    def lipschitz(self) -> Tensor:
-        return self._inner.lipschitz()
-
-    def strong_convexity(self) -> Tensor:
-        return self._inner.strong_convexity()
 
 
 def _settle_kind(kind: str, classes: list[str] | None) -> str:

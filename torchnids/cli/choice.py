@@ -1,0 +1,101 @@
+"""The method, gossip and change of variables for a run: the plan's advice, where the flags leave room."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
+from torchnids.cli.graph import schedule_changes
+from torchnids.cli.task import Task
+from torchnids.methods.table import refusal
+from torchnids.mixing.failures import LinkFailures
+from torchnids.mixing.options import MixingOptions
+from torchnids.plan import Plan, plan
+from torchnids.problems import precondition
+
+CHOSEN = ("method", "gossip", "precondition")
+_SPELLINGS = {
+    'gossip="chebyshev"': "--gossip chebyshev",
+    "local_steps": "--local-steps",
+    "link_failures": "--link-failures",
+    "changes of the network": "--leave or --join",
+    "a prox": "--l1, --group-lasso, --fused or --non-negative",
+}
+
+
+def make_plan(task: Task, settings: Namespace) -> Plan:
+    return plan(
+        task.objective.problem, task.topology, share_curvature=not task.private, timeout=settings.timeout
+    )
+
+
+def choose(task: Task, settings: Namespace) -> str:
+    """Replace each "auto" in `settings`, and return the reason. Every rank calls this together."""
+    undecided = [key for key in CHOSEN if getattr(settings, key) == "auto"]
+    # A method asked for by name is run as published, with nothing added to it.
+    advice = make_plan(task, settings) if settings.method == "auto" else None
+    for key, plain in zip(CHOSEN, ("nids", 1, "none"), strict=True):
+        if key in undecided:
+            setattr(settings, key, plain)
+    if reason := _obstacle(task, settings):
+        raise ValueError(reason)
+    if advice is None:
+        return "The flags name the method."
+    sentences = [advice.reason]
+    for key in CHOSEN:
+        plain, wish = getattr(settings, key), advice.recommended.get(key) or "none"
+        if wish == plain or (wish == "full" and task.private):
+            continue
+        if key not in undecided:
+            sentences.append(f"--{key} {plain} overrides the plan's {wish}.")
+            continue
+        setattr(settings, key, wish)
+        if reason := _obstacle(task, settings):
+            setattr(settings, key, plain)
+            sentences.append(f"It runs with --{key} {plain} all the same, as {reason.partition(';')[0]}.")
+    if (
+        task.private
+        and "precondition" in undecided
+        and not precondition.refusal(task.objective.problem, "full")
+    ):
+        sentences.append("--precondition full may be faster, but has the sites share sums of products.")
+    return " ".join(sentences)
+
+
+def solver_options(task: Task, settings: Namespace) -> dict[str, Any]:
+    """The keywords of `solve`, once nothing is "auto"."""
+    return _mixing(settings) | {
+        "method": settings.method,
+        "precondition": None if settings.precondition == "none" else settings.precondition,
+        "changes": schedule_changes(settings, task.objective.rows.names),
+        "max_iter": settings.max_iter,
+        "tol": settings.tol,
+        "timeout": settings.timeout,
+    }
+
+
+def _mixing(settings: Namespace) -> dict[str, Any]:
+    failures = None
+    if settings.link_failures:
+        failures = LinkFailures(settings.link_failures, kind=settings.link_failure_kind, seed=settings.seed)
+    return {
+        "gossip": settings.gossip,
+        "compression": None if settings.compression == "none" else settings.compression,
+        "local_steps": settings.local_steps,
+        "schedule": None if settings.schedule == "all" else settings.schedule,
+        "link_failures": failures,
+        "survive": settings.survive,
+    }
+
+
+def _obstacle(task: Task, settings: Namespace) -> str | None:
+    """Why these settings cannot run together, in the words of the command line."""
+    problem, features = task.objective.problem, MixingOptions(**_mixing(settings)).features()
+    features |= {"changes"} if settings.leave or settings.join else set()
+    features |= set() if problem.prox is None else {"prox"}
+    reason = refusal(settings.method, features)
+    if reason is None and settings.precondition != "none":
+        reason = precondition.refusal(problem, settings.precondition)
+    for word, flag in _SPELLINGS.items():
+        reason = reason and reason.replace(word, flag)
+    return reason

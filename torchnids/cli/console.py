@@ -1,0 +1,48 @@
+"""Results go to standard output; everything else, to standard error."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import re
+import sys
+from collections.abc import Iterable
+from typing import Any, TextIO
+
+
+def say(message: str) -> None:
+    rank = f" (rank {os.environ.get('RANK')})" if os.environ.get("WORLD_SIZE", "1") != "1" else ""
+    _write(f"torchnids{rank}: {message}", sys.stderr)
+
+
+def print_report(lines: Iterable[tuple[str, str]]) -> None:
+    _write("\n".join(f"{label:<11}{text}" for label, text in lines), sys.stdout)
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+    return json.dumps(_finite(value), allow_nan=False)
+
+
+def score_text(scores: dict[str, Any]) -> str:
+    shown = [
+        f"{name.replace('_', ' ')} {value:.4g}" for name, value in scores.items() if isinstance(value, float)
+    ]
+    return f"{', '.join(shown)} on {scores['rows']:,} row{'s' * (scores['rows'] != 1)}"
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """Names from a file may hold control codes, or letters that the terminal lacks."""
+    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+    encoding = stream.encoding or "utf-8"
+    stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+    stream.flush()
