@@ -12,9 +12,9 @@ import numpy as np
 
 from torchnids.topology import Topology
 
-SIDE = 560
+SIDE = 350  # The width of TensorBoard's card, which drops thin lines when it shrinks a picture.
 _MOST_AGENTS, _MOST_EDGES, _MOST_LABELS = 150, 1500, 50
-_MARGIN, _FINE = 48, 2  # Drawn this many times too large, then reduced, to smooth the lines.
+_MARGIN, _FINE = 31, 2  # Drawn this many times too large, then reduced, to smooth the lines.
 _BLUE, _GREY, _INK = (31, 100, 170), (150, 160, 172), (40, 40, 40)
 
 
@@ -28,12 +28,12 @@ def png(topology: Topology) -> bytes:
     if n <= _MOST_AGENTS and edges <= _MOST_EDGES:
         _draw_graph(pen, topology)
     else:
-        caption += ": the non-zeros of W"
+        caption += " (W)"
         corner, side = _MARGIN * _FINE, (SIDE - 2 * _MARGIN) * _FINE
         cells = Image.fromarray(_pattern(topology)).resize((side, side), Image.Resampling.NEAREST)
         image.paste(cells, (corner, corner))
         pen.rectangle((corner - 2, corner - 2, corner + side + 1, corner + side + 1), outline=_GREY, width=2)
-    pen.text((SIDE * _FINE / 2, 18 * _FINE), caption, _INK, _font(17), anchor="mm")
+    pen.text((SIDE * _FINE / 2, 11 * _FINE), caption, _INK, _font(12), anchor="mm")
     file = io.BytesIO()
     image.reduce(_FINE).quantize(32, Image.Quantize.MAXCOVERAGE).save(file, "png")
     return file.getvalue()
@@ -52,11 +52,11 @@ def _font(size: int) -> Any:
 
 def _draw_graph(pen: Any, topology: Topology) -> None:
     n, (indptr, indices, _) = topology.n, topology.edges()
-    centres = (_positions(topology) * (SIDE / 2 - _MARGIN) + (SIDE / 2, SIDE / 2 + 8)) * _FINE
+    centres = (_positions(topology) * (SIDE / 2 - _MARGIN) + (SIDE / 2, SIDE / 2 + 4)) * _FINE
     for i, j in zip(np.repeat(np.arange(n), np.diff(indptr)), indices, strict=True):
         if i < j:
-            pen.line([*centres[i], *centres[j]], _GREY, _FINE)
-    radius, font = (12 if n <= _MOST_LABELS else 4) * _FINE, _font(12)
+            pen.line([*centres[i], *centres[j]], _GREY, _FINE + (n <= _MOST_LABELS))
+    radius, font = (9 if n <= _MOST_LABELS else 3) * _FINE, _font(10)
     for agent, (x, y) in enumerate(centres):
         pen.ellipse((x - radius, y - radius, x + radius, y + radius), _BLUE)
         if n <= _MOST_LABELS:
@@ -92,7 +92,7 @@ def _positions(topology: Topology) -> np.ndarray:
 def _pattern(topology: Topology) -> np.ndarray:
     """RGB cells, darker where more edges join two blocks of agents."""
     n, (indptr, indices, _) = topology.n, topology.edges()
-    side = min(n, (SIDE - 2 * _MARGIN) // 4)
+    side = min(n, (SIDE - 2 * _MARGIN) // 3)
     starts = indptr[-(-np.arange(side + 1) * n // side)]
     blocks = zip(starts[:-1], starts[1:], strict=True)
     counts = np.stack([np.bincount(indices[a:b] * side // n, minlength=side) for a, b in blocks])

@@ -37,7 +37,7 @@ class Monitor:
         optimizer: a torchnids optimizer, whose steps then time the reports. Without one, `log` counts its
             own calls and reports the first rank's values alone.
         every: steps between reports, 200 by default. For `solve` the default is every check at first, and
-            then one for each 2% of progress.
+            then one for each 5% of progress.
         hparams: shown beside the optimizer's own settings.
     """
 
@@ -118,7 +118,7 @@ class Monitor:
             )
         self._run, self._ranks, final = run, network.ranks, run.status != "running"
         self._begin(now)
-        if not (final or (now // self.every > last // self.every if self.every else now >= 1.02 * last)):
+        if not (final or (now // self.every > last // self.every if self.every else now >= 1.05 * last)):
             return
         sent = (
             self._ranks.sum(torch.tensor([run.bytes_sent]), _DOING)
@@ -126,7 +126,7 @@ class Monitor:
             else run.bytes_sent
         )
         scalars, samples = self._checked() | {"bytes_sent": float(sent)}, {}
-        if final or self.every or now >= 1.5 * self._spread_at:
+        if final or self.every or now >= 2 * self._spread_at:
             self._spread_at, x = now, run.x.double()
             spread = (x - network.mean(x, _DOING)).norm(dim=1).cpu().numpy()
             present = network.gather(run.present.double().numpy()) > 0
