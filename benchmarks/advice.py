@@ -61,7 +61,7 @@ def main(argv: Sequence[str] = ()) -> None:
                 chosen = ", ".join(value for value in advice.recommended.values() if isinstance(value, str))
                 runs = _cell(problem, args.max_iter, **advice.recommended), _cell(problem, args.max_iter)
                 estimate = f"{advice.expected_iterations:,}" if advice.expected_iterations else "none"
-                print("", table, l1, l2, agents, chosen, *runs, estimate, "", sep=" | ", flush=True)
+                print(f"| {table}", l1, l2, agents, chosen, *runs, f"{estimate} |", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -35,10 +35,10 @@ def _data(case: str, rows: int) -> dict[str, Any]:
 
 
 def _run(case: str, data: dict[str, Any]) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     kind = problems.LeastSquares if case.startswith("least") else problems.Logistic
     solve(kind(prox=prox.L1(0.1), intercept=True, **data), "ring", max_iter=50, tol=0)
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def _resident(field: str) -> float:
@@ -46,7 +46,7 @@ def _resident(field: str) -> float:
 
 
 def _measure(case: str, rows: int, repeats: int) -> tuple[float, float]:
-    """Seconds and megabytes."""
+    """CPU seconds on one thread, and megabytes."""
     torch.set_num_threads(1)
     _run(case, _data(case, 8000))  # imports and compilation
     data = _data(case, rows)

@@ -5,7 +5,6 @@ import tomllib
 from collections.abc import Callable, Sequence
 from difflib import get_close_matches
 from functools import partial
-from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +23,14 @@ EXPERIMENTS: dict[str, Callable[..., None]] = {
 def settings(name: str, path: Path | None = None) -> dict[str, Any]:
     """An experiment's config, with the values in the file at `path` laid over it."""
     values = tomllib.loads((CONFIGS / f"{name}.toml").read_text(encoding="utf-8"))
-    if path is not None:
-        values |= tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    known = [key for key, p in signature(EXPERIMENTS[name]).parameters.items() if p.kind == p.KEYWORD_ONLY]
-    for key in values.keys() - known:
-        raise ValueError(
-            f"{name} has no setting {key!r}; the nearest is {get_close_matches(key, known, 1, 0)[0]!r}"
-        )
-    return values
+    changes = {} if path is None else tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    for key, value in changes.items():
+        if key not in values:
+            nearest = get_close_matches(key, values, 1, 0)[0]
+            raise ValueError(f"{name} has no setting {key!r}; the nearest is {nearest!r}")
+        if not isinstance(value, (int, float) if isinstance(values[key], float) else type(values[key])):
+            raise ValueError(f"{key} must be of the same kind as {values[key]!r}, got {value!r}")
+    return values | changes
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -18,8 +18,7 @@ from torchnids import Topology, problems, prox
 Samples = tuple[np.ndarray, np.ndarray]
 METHODS: dict[str, dict[str, Any]] = {
     "NIDS": {"method": "nids"},
-    "accelerated": {"method": "accelerated"},
-    "accelerated, Chebyshev": {"method": "accelerated", "gossip": "chebyshev"},
+    "accelerated": {"method": "accelerated", "gossip": "chebyshev"},
 }
 
 
@@ -77,10 +76,10 @@ def run(
         tests = len(held_out[1])
         judges = np.random.default_rng(seed).choice(agents, tests, replace=tests > agents)
         attempt = partial(trace, problem, topology, solution, target, partial(measure, held_out, judges))
-        curves = {label: attempt(max_iter=max_iter, check_every=50, **how) for label, how in METHODS.items()}
+        curves = {label: attempt(max_iter=max_iter, check_every=100, **how) for label, how in METHODS.items()}
         for label, curve in curves.items():
             report.curve(seed, "", label, curve, drawn=list(curve.series))
-            report.cell(f"{label}: gradients", outcome(curve))
+            report.cell(f"{label}: gradients", f"{curve.gradients:,}" if curve.reached else outcome(curve))
             report.cell(f"{label}: rounds", f"{curve.rounds:,}")
             last = {name: values[-1] for name, values in curve.series.items()}
             report.cell(

@@ -28,16 +28,18 @@ def run(
     rows: int,
     dim: int,
     mu: float,
-    connectivity: list[float],
+    connectivity: float,
+    aligned: list[bool],
     target: float,
     max_iter: int,
     cases: dict[str, dict[str, int]],
 ) -> None:
-    for ratio, (name, case) in product(connectivity, cases.items()):
+    for alike, (name, case) in product(aligned, cases.items()):
+        setting = f"{name}, {'aligned' if alike else 'independent'}"
         for seed in seeds:
-            data = measurements(seed, agents, rows, dim, mu)
+            data = measurements(seed, agents, rows, dim, mu, alike)
             problem = problems.LeastSquares(*data, weight=steeper(seed, agents, **case))
-            topology, own = Topology.random(agents, ratio, seed=seed), 1 / problem.lipschitz()
+            topology, own = Topology.random(agents, connectivity, seed=seed), 1 / problem.lipschitz()
             attempt = partial(
                 trace, problem, topology, problems.pooled_solution(problem), target, max_iter=max_iter
             )
@@ -47,5 +49,5 @@ def run(
                 'own steps, c="edge"': attempt(lr=own.tolist(), c="edge"),
             }
             for label, curve in curves.items():
-                report.curve(seed, f"connectivity {ratio}, {name}", f"NIDS, {label}", curve)
-                report.cell(f"{ratio}, {name}: {label}", outcome(curve))
+                report.curve(seed, setting, f"NIDS, {label}", curve)
+                report.cell(f"{setting}: {label}", outcome(curve))

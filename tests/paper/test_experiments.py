@@ -42,7 +42,7 @@ def test_acceleration_saves_five_times_the_gradients_on_colon_cancer():
         pytest.skip("set TORCHNIDS_COLON_CANCER to the LIBSVM colon-cancer file, which is not shipped")
     problem, _ = colon_cancer.split(colon_cancer.read(Path(path)), 0, 50, l1=0.02, l2=0.1)
     setting = (problem, Topology.random(50, 0.08, seed=0), problems.pooled_solution(problem), 1e-4)
-    fast = trace(*setting, method="accelerated", max_iter=20_000, check_every=100)
+    fast = trace(*setting, method="accelerated", gossip="chebyshev", max_iter=20_000, check_every=100)
     plain = trace(*setting, max_iter=5 * fast.gradients, check_every=500)
     assert fast.reached and not plain.reached and not plain.diverged
 
@@ -50,7 +50,7 @@ def test_acceleration_saves_five_times_the_gradients_on_colon_cancer():
 SMALL = {
     "least_squares": "agents = 6\nrows = 8\ndim = 4\nconnectivity = [0.6]\n"
     "steps = [0.5, 1]\nacc_dngd_steps = [0.1]",
-    "own_steps": "agents = 8\nrows = 8\ndim = 4\nconnectivity = [0.5]",
+    "own_steps": "agents = 8\nrows = 8\ndim = 4\nconnectivity = 0.5",
     "compressed_sensing": "agents = 6\ndim = 8\nconnectivity = 0.6\n"
     "nids_steps = [1.9]\npg_extra_steps = [1.0]",
     "colon_cancer": "agents = 6\nconnectivity = 0.6",

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -128,10 +129,14 @@ class Function(Bounded):
         return self._low, high
 
 
+def _tensor(value: Any) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.tensor(np.asarray(value))  # floats stay float64
+
+
 def _tensors(entry: Any, name: str) -> Any:
     """A tensor, or a list of tensors, with no NaN."""
     ragged = isinstance(entry, list | tuple)
-    result: Any = [torch.as_tensor(part) for part in entry] if ragged else torch.as_tensor(entry)
+    result: Any = [_tensor(part) for part in entry] if ragged else _tensor(entry)
     if ragged or (not result.is_meta and result.isnan().any()):
         for agent, part in enumerate(result):
             if not part.is_meta and part.isnan().any():

@@ -15,6 +15,7 @@ from torchnids.problems.linear import LinearModel
 
 _LARGEST_SOLVE = 1 << 28  # numbers in the local Cholesky factors
 _WIDEST_KERNEL = 256
+_SMALL_GRAM = 1 << 24  # Larger ones are kept only where they add little to the memory of the rows.
 
 
 def _affine(hessian: Tensor, offset: Tensor, x: Tensor) -> Tensor:
@@ -41,7 +42,8 @@ class LeastSquares(LinearModel):
     @cached_property
     def _by_gram(self) -> Callable[[Tensor], Tensor] | None:
         """The gradient from the normal equations, where they are less to read than the rows twice."""
-        if self.n_agents * self.dim**2 > 2 * self._rows.stored:
+        numbers, stored = self.n_agents * self.dim**2, self._rows.stored
+        if numbers > min(2 * stored, max(_SMALL_GRAM, stored // 4)):
             return None
         hessian, offset = self._normal_equations()
         hessian = hessian.to(self.dtype)
