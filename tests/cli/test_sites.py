@@ -1,5 +1,6 @@
 """Sites keep their rows, and still get the pooled model."""
 
+import os
 import sys
 from pathlib import Path
 

@@ -166,6 +166,8 @@ def test_nothing_is_dropped_filled_or_merged_silently(load):
     gap = REFUSED["empty cell"][0]
     assert "left out 1 of 3 rows" in load(gap, missing="drop").notes[0]
     assert "filled 1 missing" in load(gap, missing="mean").notes[0]
+    assert len(load("tag,y\n# a,ill\nb,well\n# a remark\n").targets) == 2
+    assert "'w' beside the matrix" in load(npz(X=np.eye(3), y=[1, 2, 3], w=[3, 1, 2])).notes[0]
     genes = "gene,y\nAA,0\nAa,1\naa,1\n"
     assert "--match-case" in load(genes).notes[0]
     assert load(genes, match_case=True).schema.columns == {"gene": ["AA", "Aa", "aa"]}

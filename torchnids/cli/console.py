@@ -7,6 +7,7 @@ import math
 import os
 import re
 import sys
+import textwrap
 from collections.abc import Iterable
 from typing import Any, TextIO
 
@@ -17,7 +18,10 @@ def say(message: str) -> None:
 
 
 def print_report(lines: Iterable[tuple[str, str]]) -> None:
-    _write("\n".join(f"{label:<11}{text}" for label, text in lines), sys.stdout)
+    wrapper = textwrap.TextWrapper(
+        100, subsequent_indent=" " * 11, break_long_words=False, break_on_hyphens=False
+    )
+    _write("\n".join(wrapper.fill(f"{label:<11}{text}") for label, text in lines), sys.stdout)
 
 
 def to_json(value: Any) -> str:

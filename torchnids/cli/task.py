@@ -40,7 +40,7 @@ class Task:
         ]
         terms += ["non-negative"] * settings.non_negative
         low, high = min(rows.rows), max(rows.rows)
-        each = f"{low:,}" if low == high else f"{low:,} to {high:,}"
+        each = f"{low:,} to {high:,} rows" if low < high else f"{low:,} rows" if low > 1 else "one row"
         return [
             (
                 "data",
@@ -51,7 +51,7 @@ class Task:
                 "model",
                 f"{objective.kind} for {rows.schema.target!r}{aim}; {', '.join(terms) or 'no penalty'}",
             ),
-            ("agents", f"{len(rows.names):,} with {each} rows each; topology {settings.topology}"),
+            ("agents", f"{len(rows.names):,} with {each} each; topology {settings.topology}"),
         ]
 
 

@@ -24,7 +24,7 @@ def read_arrays(archive: zipfile.ZipFile, source: str) -> Table:
     target = next((known[name] for name in _TARGETS if name in known), None)
     matrices = [name for name, array in arrays.items() if array.ndim == 2 and name != target]
     columns: list[tuple[str, np.ndarray]] = []
-    block = None
+    block, beside = None, []
     if {"data", "format", "shape"} <= arrays.keys():
         block = _sparse(arrays, source)
     elif matrices:
@@ -47,11 +47,14 @@ def read_arrays(archive: zipfile.ZipFile, source: str) -> Table:
             columns.append((name, array[:, 0] if array.shape[1:] == (1,) else array))
         elif array.shape == (length,) and name.casefold() not in (*_NAMES, "target_names", *_SPARSE_PARTS):
             columns.append((name, array))
+            beside.append(name)
     length = columns[0][1].size if length is None and columns else length
     if not length:
         raise ValueError(f"{source} is empty; save it with numpy.savez(path, X=features, y=target)")
     table = Table(source, range(1, length + 1), indexed=block, target=target and target.casefold())
     table.indexed_as = None if block is None else "npz"
+    if beside:
+        table.notes.append(f"{source}: {listed(beside)} beside the matrix count as columns too; see --drop")
     for name, array in columns:
         if array.shape != (length,):
             raise ValueError(

@@ -35,7 +35,7 @@ def tabulate(source: str, rows: list[Row], layout: Layout, expected: Sequence[st
         if len(kept) < len(rows):
             notes.append(f"{source}: left out {len(rows) - len(kept)} repeats of the header")
         rows, header[0] = kept, header[0][2 * marked :]
-    rows = [row for row in rows if not _is_comment(row[1])]
+    rows = [row for row in rows if not _is_comment(row[1], len(header))]
     if not rows:
         raise ValueError(f"{source} has a header but no rows; is it a table? (see --delimiter, --header-row)")
     if layout.header_row is None:
@@ -133,9 +133,10 @@ def _repeats(cells: list[Any], header: list[str]) -> bool:
     return end < len(cells) and _text(cells[end]) == header[end] and [*map(_text, cells)] == header
 
 
-def _is_comment(cells: list[Any]) -> bool:
-    first = cells[0]
-    return isinstance(first, str) and first.startswith(("# ", "##")) and not any(map(is_number, cells[1:]))
+def _is_comment(cells: list[Any], width: int) -> bool:
+    """A row with a cell for every column is data, even if it starts with a #."""
+    marked = isinstance(cells[0], str) and cells[0].startswith(("# ", "##"))
+    return marked and _extent(cells) != width and not any(map(is_number, cells[1:]))
 
 
 def _extent(cells: Sequence[Any]) -> int:

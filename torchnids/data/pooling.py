@@ -17,6 +17,8 @@ def pool_schema(sites: list[dict[str, Any]], target: str, roles: Roles) -> tuple
         for name in given:
             if name_key(name) not in names:
                 raise ValueError(f"there is no column {name!r} for {flag}; {nearest(name, names.values())}")
+    if len({site["source"] for site in sites}) < len(sites):  # Sites on different machines may share a path.
+        sites = [site | {"source": f"{site['source']} (agent {agent})"} for agent, site in enumerate(sites)]
     first, notes = sites[0], [note for site in sites for note in site["notes"]]
     for site in sites[1:]:
         if site["indexed_as"] != first["indexed_as"]:
