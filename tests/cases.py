@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import nn
 
 REFERENCE = json.loads((Path(__file__).parent / "samples" / "reference_iterates.json").read_text())
 
@@ -103,3 +104,29 @@ def train(optimizer, agents, features, targets, steps, scheduler=None):
 def share(counts, rank):
     """The agents of `rank`."""
     return slice(sum(counts[:rank]), sum(counts[: rank + 1]))
+
+
+class Awkward(nn.Module):
+    """Channels-last, sparse, tied, frozen, scalar and sometimes unused parameters."""
+
+    def __init__(self, sparse=True):
+        super().__init__()
+        self.convolution = nn.Conv2d(2, 3, 2).to(memory_format=torch.channels_last)
+        self.embedding = nn.Embedding(9, 3, sparse=sparse)
+        self.first, self.second, self.frozen, self.rare = (nn.Linear(3, 3) for _ in range(4))
+        self.second.weight = self.first.weight
+        self.frozen.requires_grad_(False)
+        self.gain = nn.Parameter(torch.tensor(1.0))
+        self.double()
+
+    def forward(self, step, seed=0):
+        generator = torch.Generator().manual_seed(100 * step + seed)
+        x = self.convolution(torch.randn(4, 2, 2, 2, generator=generator, dtype=self.gain.dtype)).flatten(1)
+        x = self.frozen(
+            self.second(self.first(x + self.embedding(torch.randint(9, (4,), generator=generator))))
+        )
+        return ((self.rare(x) if (step + seed) % 3 == 0 else x) * self.gain - 1).square().mean()
+
+
+def flat(module):
+    return torch.cat([p.detach().flatten() for p in module.parameters()])

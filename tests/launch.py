@@ -14,7 +14,7 @@ ROOT = Path(__file__).parent.parent
 ENV = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
 
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["torch", "torch._dynamo", "numba", "scipy.sparse.linalg", "pytest"])
+_context.set_forkserver_preload(["tests.preload"])
 
 
 def torchrun_command(ranks, *args, options=()):

@@ -16,6 +16,7 @@ from torchnids.mixing.network import Network
 
 _DOING = "the stopping check"
 _DIVERGED = 1e12  # Growth of the iterates and gradients past their first size.
+_VANISHED = 64
 _LONGEST_GAP = 100
 
 
@@ -34,7 +35,7 @@ class Gauge:
     Overall: `max(‖r‖, Σ L_i ‖x_i − x̄‖) / Σ (L_i ‖x_i‖ + ‖g_i‖)`. The relative error in `x` is at most
     about the condition number times this.
 
-    By coordinate: the square of the largest `|r_j| / Σ_i (|g_ij| + |q_ij| + |g_ij at the start|)`. It keeps
+    By coordinate: the largest `|r_j| / Σ_i (|g_ij| + |q_ij| + |g_ij at the start|)`. It keeps
     a feature on a far smaller scale than the others from passing for converged.
     """
 
@@ -70,10 +71,11 @@ class Gauge:
         diverged = not (math.isfinite(error) and scale <= _DIVERGED * self.first_scale)
         residual = math.nan if diverged else 0.0
         if error and not diverged:
-            scale = max(scale, eps * self.first_scale) or error
+            if scale <= _VANISHED * eps * self.first_scale:  # The answer is zero, to the start's rounding.
+                scale = self.first_scale or error
             beyond_rounding = total.abs().sub_(64 * eps * scale).clamp_min_(0)
             worst = float((beyond_rounding / (sizes + self.first_sizes)).nan_to_num_(0).max())
-            residual = max(error / scale, worst**2)
+            residual = max(error / scale, worst)
         return Reading(residual, math.sqrt(max(squared, 0.0)), value, nonzeros / agents, diverged)
 
     def state_dict(self) -> dict[str, Any]:

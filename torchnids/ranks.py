@@ -22,6 +22,9 @@ from torch import Tensor
 DEFAULT_TIMEOUT = 600.0
 _STEP_TAG = 0x4E49
 _GATHER_TAG = 0x4E4A
+# The last collective is kept. If gloo's own thread were left to free it while Python exits, the process
+# would abort.
+_latest: list[Any] = []
 
 
 class PeerError(RuntimeError):
@@ -191,6 +194,7 @@ class Ranks:
 
     def _wait(self, work: Any) -> None:
         work.wait(self.timeout)
+        _latest[:] = [work]
 
     def _reduce(self, tensor: Tensor, how: str, doing: str) -> Tensor:
         if self.size == 1:

@@ -45,7 +45,8 @@ def process_group(device_name: str, timeout: float) -> Iterator[None]:
         with _stdout_to_stderr():
             store, rank, size = next(dist.rendezvous("env://", timeout=wait))
             # torchrun keeps its store across restarts, with the dead workers' addresses still in it.
-            store = dist.PrefixStore(f"attempt-{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}", store)
+            if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
+                store = dist.PrefixStore(f"attempt-{os.environ.get('TORCHELASTIC_RESTART_COUNT')}", store)
             backend = "nccl" if device.type == "cuda" else "gloo"
             dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=wait)
     except RuntimeError as error:

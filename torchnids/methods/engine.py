@@ -13,6 +13,9 @@ from torchnids.mixing.base import LAYOUT_PREFIX, EdgeSteps, Round
 from torchnids.mixing.neighbours import on_host, upload
 from torchnids.mixing.network import Network, NetworkChange
 
+_CENTRING_PERIOD = 128
+_CENTRING_COLUMNS = 1 << 14
+
 
 class Engine:
     """`state` maps names to tensors of `width` columns, with `like`'s dtype and device."""
@@ -61,6 +64,8 @@ class Engine:
         self.primed = True
         if self.network.ranks.lost:
             self.network.check_survivors()
+        if not self.steps % _CENTRING_PERIOD:
+            self._remove_drift()
 
     def allow_changes(self) -> None:
         if reason := refusal(self.method, self.network.options.features() | {"changes"}):
@@ -117,6 +122,15 @@ class Engine:
         size = d.norm(dim=1).sum(0, keepdim=True, dtype=torch.float64)
         both = self.network.ranks.sum(torch.cat([total, size]), "loading a state")
         return float(both[:-1].norm()), float(both[-1])
+
+    def _remove_drift(self) -> None:
+        """Rounding in `d += Δ` lets a float32 `Σ d` creep. One process sees the sum, and can take it out."""
+        network, lossy = self.network, "link_imbalance" in self.state
+        if self.like.dtype != torch.float32 or network.ranks.size > 1 or "d" not in self.state or lossy:
+            return
+        share = network.base.constant("share", network.here / network.here.sum(), self.like)[:, None]
+        for d in self.state["d"].split(_CENTRING_COLUMNS, dim=1):  # Absent agents' rows are zero.
+            d.addcmul_(share, d.sum(0), value=-1)
 
     def _reset_links(self) -> None:
         for name in [name for name in self.state if name.startswith(LAYOUT_PREFIX)]:

@@ -56,6 +56,7 @@ class Span:
     momentum: float = 0.0
     nesterov: bool = False
     decay: float = 0.0
+    gain: float = 1.0
 
 
 Spans = Callable[[int], Span]
@@ -203,7 +204,7 @@ class FusedStep:
             engine.state["d"].data_ptr(), 0 if q is None else q.data_ptr(), 0 if m is None else m.data_ptr(),
             engine.width, span.column,
             steps.alpha[group], steps.pull[group], sigma[group],
-            span.idle, span.shrink, span.momentum, span.nesterov, span.decay,
+            span.idle, span.shrink, span.gain, span.momentum, span.nesterov, span.decay,
             mode, steps.c if engine.age else 0.0, links.indptr, links.targets, links.weights,
             scratch.data_ptr(), self.tile, ready, self.zero,
         )

@@ -38,6 +38,7 @@ def sweep(
     idle: np.ndarray,
     # No rows to leave z in x; else (l1, l2, lower, upper) for all agents or for each.
     shrink: np.ndarray,
+    gain: float,
     momentum: float,
     nesterov: bool,
     decay: float,
@@ -136,8 +137,7 @@ def sweep(
                 x[t] = u[t] + (a * q[t] - s * delta)
         else:
             mine = i if len(shrink) > 1 else 0
-            # Momentum adds up gradients to 1/(1 − β) times their size; the regulariser must keep pace.
-            step = alpha[i] / (1 - momentum)
+            step = alpha[i] * gain
             cut, kept = cast(step * shrink[mine, 0], like), cast(1 / (1 + step * shrink[mine, 1]), like)
             lower, upper, inverse = cast(shrink[mine, 2], like), cast(shrink[mine, 3], like), one / a
             for t in range(n):

@@ -25,6 +25,10 @@ class Segment:
     group: int = 0
     column: int = 0  # Where its state starts, while it is not frozen.
     taken: int = 0  # The steps that it has had a gradient for.
+    # What momentum has made of a constant gradient of 1: in its buffer, and as the step sees it. A prox is
+    # weighted by `gain`, or momentum would shrink the regulariser's share of the objective.
+    total: float = 0.0
+    gain: float = 1.0
 
     @property
     def k(self) -> int:
@@ -37,6 +41,11 @@ class Segment:
     @property
     def trained(self) -> bool:
         return any(tensor.requires_grad and tensor.numel() for tensor in self.tensors)
+
+    def count_step(self, group: dict[str, Any]) -> None:
+        beta = float(group.get("momentum", 0))
+        self.taken, self.total = self.taken + 1, beta * self.total + 1
+        self.gain = 1 + beta * self.total if group.get("nesterov") else self.total
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """Tensors that match `tensors` one to one, as one of shape `(k, *shape)`."""

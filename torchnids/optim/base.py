@@ -19,7 +19,6 @@ from torchnids.methods.coupling import Coupling, Steps, check_c, per_agent_steps
 from torchnids.methods.engine import Engine
 from torchnids.methods.table import choose, refusal
 from torchnids.mixing.failures import LinkFailures
-from torchnids.mixing.neighbours import upload
 from torchnids.mixing.network import Network, NetworkChange
 from torchnids.mixing.options import MixingOptions
 from torchnids.optim import agents as parsing
@@ -361,16 +360,15 @@ class NetworkOptimizer(torch.optim.Optimizer):
         k = self._network.k
         return np.array([per_agent_steps(g["lr"], k) * (g["lr_scale"] or 1.0) for g in self.param_groups])
 
-    def _step_sizes(self) -> Steps:
+    def _step_sizes(self) -> tuple[Steps, np.ndarray | None]:
+        """The coming step's sizes, and for each group and agent whether they have leapt up, if any has."""
         key = [lr if type(lr := group["lr"]) is float else object() for group in self.param_groups]
-        if self._sizes is None or key != self._sizes[0]:
-            alpha = self._alpha()
-            slack, shrink = self._schedule.follow(alpha)
-            for segment in self._layout.segments if "q" in self._engine.state and shrink.min() < 1 else ():
-                q = self._layout.state_of(segment)["q"]
-                q.mul_(upload(shrink[segment.group], q)[:, None])
-            self._sizes = key, self._coupling.steps(alpha, slack)
-        return self._sizes[1]
+        if self._sizes is not None and key == self._sizes[0]:
+            return self._sizes[1], None
+        alpha = self._alpha()
+        slack, leapt = self._schedule.follow(alpha, self._coupling.first)
+        self._sizes = key, self._coupling.steps(alpha, slack)
+        return self._sizes[1], leapt if leapt.any() else None
 
     def _begin(self, idle: bool = False) -> Step:
         if not self._looked_for_ddp:

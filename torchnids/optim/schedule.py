@@ -12,6 +12,7 @@ import numpy as np
 
 _FREE_FALL = 10.0  # Until α has risen after a fall, the paper's update is kept down to peak/10.
 _SLOWEST = 1e6  # The largest step for `d`, in peaks.
+_HINT = 1e-3
 _LEAP = 1e3  # A rise in α beyond which the rounding in `q = (z − x)/α` would show.
 
 
@@ -26,16 +27,17 @@ class Schedule:
     def add_group(self) -> None:
         self.table = np.pad(self.table, ((0, 0), (0, 1), (0, 0)))
 
-    def follow(self, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Note new step sizes. Returns the factor by which to slow `d`, and that by which to scale `q`."""
+    def follow(self, alpha: np.ndarray, nominal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Note new step sizes. Returns the factor by which to slow `d`, and where `q` is no longer valid."""
         peak, last, phase = self.table
         moving = alpha > 0
         size = np.where(moving, alpha, 1.0)
-        shrink = np.where(moving & (last > 0), np.minimum(1, _LEAP * last / size), 1.0)
+        leapt = (last > 0) & (alpha > _LEAP * last)
         phase[(phase == self.FALLEN) & (alpha > last * (1 + 1e-9))] = self.CYCLING
         phase[(phase == self.RISING) & moving & (alpha < last * (1 - 1e-9))] = self.FALLEN
         np.maximum(peak, alpha, out=peak)
         np.copyto(last, alpha, where=moving)
-        fall = peak / size
+        # A warm-up has yet to show its peak. The constructor's lr hints at it, but may be a mere unit.
+        fall = np.where(phase == self.RISING, np.maximum(peak, _HINT * nominal), peak) / size
         free = np.where(phase == self.CYCLING, 1.0, _FREE_FALL * (1 + 1e-9))
-        return np.clip(np.minimum(fall / free, _SLOWEST**2) ** 2, 1, np.maximum(1, _SLOWEST * fall)), shrink
+        return np.maximum(1, np.minimum(fall / free**2, _SLOWEST) * fall), leapt

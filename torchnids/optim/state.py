@@ -37,7 +37,9 @@ def pack(optimizer: NetworkOptimizer) -> dict[str, Any]:
         "optimizer": type(optimizer)._kind,
         "groups": groups,
         "groups_of": [optimizer._network.first, optimizer._network.k],
-        "segments": [[s.group, list(s.shape), s.trained, s.taken] for s in optimizer._segments],
+        "segments": [
+            [s.group, list(s.shape), s.trained, s.taken, s.total, s.gain] for s in optimizer._segments
+        ],
     }
 
 
@@ -77,7 +79,7 @@ def unpack(optimizer: NetworkOptimizer, saved: Mapping[str, Any]) -> None:
         if "." in key:
             parts[int(key.split(".")[0])][key.split(".")[1]] = rows
     for segment, part, facts in zip(optimizer._segments, parts, saved["segments"], strict=True):
-        segment.taken = facts[3]
+        segment.taken, segment.total, segment.gain = facts[3:]
         for name, rows in part.items() if segment.trained else ():
             if name not in flat:
                 flat[name] = engine.like.new_zeros(rows_saved, engine.width)

@@ -29,7 +29,7 @@ class Step:
     def __init__(self, optimizer: NetworkOptimizer, idle: bool = False) -> None:
         self.optimizer, self.engine, self.layout = optimizer, optimizer._engine, optimizer._current_layout()
         self.network, self.segments = self.engine.network, self.layout.segments
-        self.steps = optimizer._step_sizes()
+        self.steps, self.leapt = optimizer._step_sizes()
         self.scale: Tensor | None = getattr(optimizer, "grad_scale", None)
         self.overflow: Tensor | None = getattr(optimizer, "found_inf", None)
         self.host = on_host(self.engine.like)
@@ -97,9 +97,21 @@ class Step:
                 staged.gs = staged.xs  # Never read: every agent is idle.
             else:
                 staged.take_gradients(self.scale)
-                segment.taken += 1
+                segment.count_step(self.optimizer.param_groups[segment.group])
+            if self.leapt is not None:
+                self._renew_subgradient(staged, self.leapt[segment.group])
             self._staged[index] = staged
         return self._staged[index]
+
+    def _renew_subgradient(self, staged: Staged, agents: np.ndarray) -> None:
+        """A `q` found at a vanishing step size is mostly rounding. Put in what it is at the solution."""
+        segment = staged.segment
+        state, group = self.layout.state_of(segment), self.optimizer.param_groups[segment.group]
+        if self.optimizer._proxes[segment.group] is not None:
+            x, g = (staged.columns(parts, 0, staged.width) for parts in (staged.xs, staged.gs))
+            g = segment.gain * (g + self.optimizer._penalty_gradient(x, None, group))
+            fresh = (-g - state["d"]).nan_to_num_(0, 0, 0) * (staged.gs is not staged.xs)
+            state["q"].copy_(torch.where(upload(agents, x)[:, None], fresh, state["q"]))
 
     def _close(self, index: int) -> None:
         """Apply the prox if the update has not, and hand the values back to the parameters."""
@@ -113,7 +125,7 @@ class Step:
             alpha = (
                 alpha.view(-1, *[1] * (x.ndim - 1)) if divisor is None else (alpha / divisor).view(x.shape)
             )
-            apply_prox(prox, x, state["q"].view(x.shape), alpha, 1 / (1 - group.get("momentum", 0)))
+            apply_prox(prox, x, state["q"].view(x.shape), alpha, segment.gain)
             if len(staged.xs) > 1:
                 staged.put(x.view(len(x), -1), 0, staged.width)
         staged.write_back()
@@ -135,6 +147,7 @@ class Step:
                 shrink=self.layout.shrink_table(segment, self.optimizer._proxes[segment.group]),
                 momentum=float(group["momentum"]),
                 nesterov=bool(group["nesterov"]),
+                gain=segment.gain,
                 decay=float(group["weight_decay"]),
             )
         return self._spans[index]
