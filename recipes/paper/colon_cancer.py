@@ -42,17 +42,23 @@ def split(data: Samples, seed: int, agents: int, l1: float, l2: float) -> tuple[
 
 
 def correct(x: torch.Tensor, held_out: Samples) -> int:
-    """How many samples are classified rightly, each by a row of `x` of its own, or all by a single row."""
+    """How many samples are classified rightly, each by a row of `x` of its own."""
     genes, labels = map(torch.from_numpy, held_out)
     return int((((genes * x[..., :-1]).sum(1) + x[..., -1]) * labels > 0).sum())
 
 
-def measure(held_out: Samples, judges: np.ndarray, run: Any) -> dict[str, float]:
+def quality(x: torch.Tensor, judges: np.ndarray, held_out: Samples) -> dict[str, float]:
+    """Agents keep tiny entries where the solution has zeros, so genes are also counted above a threshold."""
+    sizes = x[:, :-1].mean(0).abs()
     return {
-        "correct predictions": correct(run.x[judges], held_out),
-        "consensus error": run.history["consensus_error"][-1],
-        "non-zeros of the mean": int(run.x[:, :-1].mean(0).count_nonzero()),
+        "correct predictions": correct(x[judges], held_out),
+        "genes above 0.1% of the largest": int((sizes > 1e-3 * sizes.max()).sum()),
+        "non-zeros": int(sizes.count_nonzero()),
     }
+
+
+def measure(held_out: Samples, judges: np.ndarray, run: Any) -> dict[str, float]:
+    return {"consensus error": run.history["consensus_error"][-1]} | quality(run.x, judges, held_out)
 
 
 def run(
@@ -77,16 +83,11 @@ def run(
         judges = np.random.default_rng(seed).choice(agents, tests, replace=tests > agents)
         attempt = partial(trace, problem, topology, solution, target, partial(measure, held_out, judges))
         curves = {label: attempt(max_iter=max_iter, check_every=100, **how) for label, how in METHODS.items()}
+        pooled = quality(solution.expand(agents, -1), judges, held_out)
         for label, curve in curves.items():
-            report.curve(seed, "", label, curve, drawn=list(curve.series))
-            report.cell(f"{label}: gradients", f"{curve.gradients:,}" if curve.reached else outcome(curve))
-            report.cell(f"{label}: rounds", f"{curve.rounds:,}")
-            last = {name: values[-1] for name, values in curve.series.items()}
-            report.cell(
-                f"{label}: correct, non-zeros",
-                f"{last['correct predictions']}, {last['non-zeros of the mean']}",
-            )
-        report.cell(
-            "pooled: correct, non-zeros",
-            f"{correct(solution, held_out)}, {int(solution[:-1].count_nonzero())}",
-        )
+            report.curve(seed, "", label, curve, drawn=list(curve.series)[:4])
+            report.cell(f"gradients: {label}", f"{curve.gradients:,}" if curve.reached else outcome(curve))
+            report.cell(f"rounds: {label}", f"{curve.rounds:,}")
+        for name, value in pooled.items():
+            ends = [*(curve.series[name][-1] for curve in curves.values()), value]
+            report.cell(f"{name}: {' / '.join(curves)} / pooled", " / ".join(map(str, ends)))
