@@ -79,12 +79,13 @@ def main(args: Settings, mine: range) -> None:
             (weights * losses).sum().backward()
             optimizer.step()
             scheduler.step()
-            monitor.log(losses)
-            if optimizer.steps % args.save_every == 0 or optimizer.steps == args.steps:
-                checkpoint.save(folder, optimizer, scheduler=scheduler, settings=asdict(args))
-                monitor.log(accuracy=(accuracy := evaluate()))
-                if 0 in mine:
-                    print(f"step {optimizer.steps}: {accuracy:.2%}", flush=True)
+            if optimizer.steps % args.save_every and optimizer.steps < args.steps:
+                monitor.log(losses)
+                continue
+            monitor.log(losses, accuracy=(accuracy := evaluate()))
+            checkpoint.save(folder, optimizer, scheduler=scheduler, settings=asdict(args))
+            if 0 in mine:
+                print(f"step {optimizer.steps}: {accuracy:.2%}", flush=True)
 
     accuracy = evaluate()
     if 0 in mine:
