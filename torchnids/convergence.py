@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,54 +43,50 @@ class Gauge:
     def __init__(self, network: Network, lipschitz: Tensor) -> None:
         self.network, self.lipschitz = network, lipschitz.double()
         self.first_scale = 0.0
-        self.first_sizes: Tensor | None = None
+        self.first_sizes: np.ndarray | None = None
 
     def read(self, x: Tensor, g: Tensor, q: Tensor | None, objective: Tensor, step: int) -> Reading:
         network, eps = self.network, torch.finfo(x.dtype).eps
         deviation = x.double() - network.mean(x, _DOING)
         consensus = network.consensus_squared(deviation, step)
-        x, g, lipschitz = (network.among_present(rows).double() for rows in (x, g, self.lipschitz))
-        total, sizes = g.sum(0), g.abs().sum(0)
-        if q is not None:
-            q = network.among_present(q).double()
-            total, sizes = total + q.sum(0), sizes + q.abs().sum(0)
-        numbers = [
-            consensus,
-            lipschitz @ network.among_present(deviation).norm(dim=1),
-            lipschitz @ x.norm(dim=1) + g.norm(dim=1).sum(),
-            network.among_present(objective).sum(dtype=torch.float64),
-            x.count_nonzero(),
-            x.new_tensor(len(x)),
-        ]
-        summed = network.ranks.sum(torch.cat([torch.stack(numbers), total, sizes]), _DOING).cpu()
-        squared, spread, scale, value, nonzeros, agents = summed[:6].tolist()
-        total, sizes = summed[6:].view(2, -1)
+        # One block, so that each reduction is one call: on small problems the calls are the cost.
+        block = torch.stack([deviation, x, g, torch.zeros_like(g) if q is None else q], dim=1)
+        block, lipschitz = network.among_present(block), network.among_present(self.lipschitz)
+        norms, slopes = torch.linalg.vector_norm(block, dim=2), block[:, 2:].flatten(0, 1)
+        counts = [consensus, network.among_present(objective).sum(), block[:, 1].count_nonzero()]
+        parts = [torch.stack(counts), block.new_full((1,), len(block)), (lipschitz @ norms)[:2]]
+        parts += [norms[:, 2].sum(0, keepdim=True), slopes.sum(0), slopes.abs().sum(0)]
+        summed = network.ranks.sum(torch.cat(parts), _DOING).cpu().numpy()
+        squared, value, nonzeros, agents, spread, reach, steepness = summed[:7].tolist()
+        scale, (total, sizes) = reach + steepness, summed[7:].reshape(2, -1)
         if self.first_sizes is None:
             self.first_sizes = sizes
         self.first_scale = self.first_scale or scale
-        error = max(float(total.norm()), spread)
+        with np.errstate(over="ignore"):
+            error = max(math.sqrt(total @ total), spread)
         diverged = not (math.isfinite(error) and scale <= _DIVERGED * self.first_scale)
         residual = math.nan if diverged else 0.0
         if error and not diverged:
             if scale <= _VANISHED * eps * self.first_scale:  # The answer is zero, to the start's rounding.
                 scale = self.first_scale or error
-            beyond_rounding = total.abs().sub_(64 * eps * scale).clamp_min_(0)
-            worst = float((beyond_rounding / (sizes + self.first_sizes)).nan_to_num_(0).max())
+            beyond_rounding = np.abs(total) - 64 * eps * scale
+            shown = beyond_rounding > 0
+            worst = float((beyond_rounding[shown] / (sizes + self.first_sizes)[shown]).max(initial=0))
             residual = max(error / scale, worst)
         return Reading(residual, math.sqrt(max(squared, 0.0)), value, nonzeros / agents, diverged)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"first_scale": self.first_scale, "first_sizes": self.first_sizes}
+        return {"first_scale": self.first_scale, "first_sizes": torch.tensor(self.first_sizes)}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.first_scale, self.first_sizes = saved["first_scale"], saved["first_sizes"]
+        self.first_scale, self.first_sizes = saved["first_scale"], saved["first_sizes"].numpy()
 
 
-def next_check(iterations: list[int], residuals: list[float], tol: float) -> int:
+def next_check(iterations: list[int], residuals: list[float], tol: float, watched: bool) -> int:
     """When to look again: half-way to where the present rate would reach `tol`, within limits."""
     now = iterations[-1]
-    if tol == 0:
-        return now + _LONGEST_GAP - now % _LONGEST_GAP
+    if tol == 0:  # Nothing rests on these checks, so they thin out unless a callback wants them.
+        return now + _LONGEST_GAP - now % _LONGEST_GAP if watched else max(_LONGEST_GAP, 2 * now)
     gap = min(now // 3, _LONGEST_GAP)
     if len(residuals) > 1 and tol < residuals[-1] < residuals[-2]:
         rate = math.log(residuals[-2] / residuals[-1]) / (now - iterations[-2])

@@ -111,7 +111,10 @@ class Iteration:
             apply_prox(self.problem.prox, self.x, self.engine.state["q"], self.alpha)
 
     def estimate(self) -> tuple[Tensor, Tensor | None]:
-        return self.engine.rule.estimate(self.block(self.x))
+        x, q = self.engine.rule.estimate(self.block(self.x))
+        if q is not None:  # An entry on the edge of a prox's dead zone can stay at the rounding of `z`.
+            x = x.masked_fill(x.abs() < (4 * torch.finfo(x.dtype).eps * self.alpha) * q.abs(), 0)
+        return x, q
 
     def read(self) -> Reading:
         problem, (x, q) = self.problem, self.estimate()

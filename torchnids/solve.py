@@ -149,7 +149,7 @@ def _iterate(
             if check_every:
                 due = now + check_every - now % check_every
             else:
-                due = next_check(history["iteration"], history["residual"], tol)
+                due = next_check(history["iteration"], history["residual"], tol, stoppable)
         if pending and pending[0] == now:
             iteration.change(changes[pending.pop(0)])
         until = min(due, max_iter, *pending[:1])

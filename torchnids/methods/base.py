@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -54,6 +54,21 @@ def apply_prox(prox: Prox, x: Tensor, q: Tensor, alpha: Tensor, scale: float = 1
     settled = torch.where(moving, prox(x, alpha * scale), x)
     q.copy_(torch.where(moving, (x - settled) / alpha, q))
     x.copy_(settled)
+
+
+class Filter(NamedTuple):
+    """What happens to a gradient before the rule sees it: `m ← keep·m + add·g`, then `now·g + past·m`."""
+
+    gain: float = 1.0  # The weight of the prox.
+    keep: float = 0.0
+    add: float = 0.0
+    now: float = 1.0
+    past: float = 0.0
+    decay: float = 0.0
+    # Adam's step is divided by `unbias·√v + eps`, where `v ← keep_square·v + (1 − keep_square)(g + d + q)²`.
+    keep_square: float = 0.0
+    unbias: float = 0.0
+    eps: float = 0.0
 
 
 @dataclass(frozen=True)

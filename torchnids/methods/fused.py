@@ -6,7 +6,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchnids.methods import nids_kernel
+from torchnids.methods.base import Filter
 from torchnids.methods.buckets import Bucket
 from torchnids.methods.coupling import Steps
 from torchnids.methods.engine import Engine
@@ -21,10 +22,11 @@ from torchnids.mixing import kernel
 from torchnids.mixing.neighbours import ZEROS
 from torchnids.prox import Prox
 
-_TILE = 4096
+_TILE = 512
 _TILE_NUMBERS = 1 << 20  # Tiles are narrowed, down to 64 columns, to keep one for all agents this small.
 _NUMBERS_A_THREAD = 1 << 18
 _IN_FLIGHT = 3
+_STATE = ("d", "q", "momentum", "square")
 LEAVE_Z = np.empty((0, 4))
 _NO_PROX = np.array([[0, 0, -np.inf, np.inf]])
 
@@ -53,10 +55,7 @@ class Span:
     group: int
     idle: np.ndarray
     shrink: np.ndarray
-    momentum: float = 0.0
-    nesterov: bool = False
-    decay: float = 0.0
-    gain: float = 1.0
+    filter: np.ndarray = field(default_factory=lambda: np.array(Filter()))
 
 
 Spans = Callable[[int], Span]
@@ -107,28 +106,22 @@ class FusedStep:
             done(index)
         if self.engine.age:
             traffic = self.engine.network.traffic
-            extra = 0 if steps.sigma is None else sum(len(bucket.groups) for bucket in buckets)
+            columns = sum(self._columns(bucket, steps) for bucket in buckets)
             traffic.rounds += 1
-            traffic.bytes_sent += len(self.links.targets) * (self.engine.width + extra) * self.zero.itemsize
+            traffic.bytes_sent += len(self.links.targets) * columns * self.zero.itemsize
 
     def launch(self, bucket: Bucket, spans: Spans, steps: Steps, done: Done) -> None:
         """Send a bucket and finish the agents with no remote neighbour; the others wait for `drain`."""
         self.drain(_IN_FLIGHT - 1)
         links, width = self.links, bucket.stop - bucket.start
-        columns = width + (0 if steps.sigma is None else len(bucket.groups))
+        columns = self._columns(bucket, steps)
         messages = self._buffer(("slot", self._launched % _IN_FLIGHT), links.rows, columns)
         self._launched += 1
 
         def sweep(phase: int, rows: np.ndarray) -> None:
             for piece in bucket.pieces if len(rows) else ():
-                where = (
-                    piece.start,
-                    piece.stop,
-                    messages.data_ptr(),
-                    columns,
-                    piece.offset,
-                    width + piece.run,
-                )
+                sigma = width + (piece.offset if self.each else piece.run)
+                where = (piece.start, piece.stop, messages.data_ptr(), columns, piece.offset, sigma)
                 self._sweep(0, phase, rows, where, spans(piece.index), steps)
 
         round = self.engine.round(bucket.start, bucket.stop)
@@ -155,10 +148,20 @@ class FusedStep:
             self._flying.clear()
             raise
 
+    @property
+    def each(self) -> bool:
+        """Whether each coordinate has its own step size."""
+        return "square" in self.engine.state
+
+    def _columns(self, bucket: Bucket, steps: Steps) -> int:
+        width = bucket.stop - bucket.start
+        return 2 * width if self.each else width + (0 if steps.sigma is None else len(bucket.groups))
+
     def _alone(self, span: Span, steps: Steps) -> None:
         """A step in which nothing leaves the process."""
         k, width = self.links.k, min(self.tile, span.width)
-        columns = width + (16 if width >= 64 else 1)
+        columns = width + (width if self.each else 1)
+        columns += -columns % 16 if columns > 16 else 0  # Rows start on cache lines.
         if self.links.sends or (span.width <= self.tile and k * width >= 2 * _NUMBERS_A_THREAD):
             return self._by_rows(span, steps, width, columns)
 
@@ -192,19 +195,18 @@ class FusedStep:
     ) -> None:
         engine, links, group = self.engine, self.links, span.group
         if thread not in self._scratch:
-            self._scratch[thread] = engine.like.new_zeros(2 * self.tile), np.zeros(links.k, bool)
+            self._scratch[thread] = engine.like.new_empty(links.degree), np.zeros(links.k, bool)
         scratch, ready = self._scratch[thread]
-        q, m = engine.state.get("q"), engine.state.get("momentum")
-        mode = kernel.CONSTANT if steps.sigma is None else kernel.LARGER if steps.larger else kernel.SUM
+        state = [0 if (rows_ := engine.state.get(name)) is None else rows_.data_ptr() for name in _STATE]
+        mode = kernel.CONSTANT if steps.sigma is None else kernel.mode_of(steps.larger, bool(state[-1]))
         sigma = steps.alpha if steps.sigma is None else steps.sigma
         # fmt: off
         nids_kernel.sweep(
             phase, rows, *where,
             span.xs, span.gs, span.width,
-            engine.state["d"].data_ptr(), 0 if q is None else q.data_ptr(), 0 if m is None else m.data_ptr(),
-            engine.width, span.column,
+            *state, engine.width, span.column,
             steps.alpha[group], steps.pull[group], sigma[group],
-            span.idle, span.shrink, span.gain, span.momentum, span.nesterov, span.decay,
+            span.idle, span.shrink, span.filter,
             mode, steps.c if engine.age else 0.0, links.indptr, links.targets, links.weights,
             scratch.data_ptr(), self.tile, ready, self.zero,
         )

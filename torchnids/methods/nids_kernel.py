@@ -6,9 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from torchnids.mixing.kernel import CONSTANT, at, cast, compiled, weigh
+from torchnids.mixing.kernel import CONSTANT, EACH, differences, inlined, weigh
+from torchnids.mixing.lanes import at, cast, compiled, fill, if_above, lane_count, load, prefetch, sqrt, store
 
 MESSAGE, UPDATE, BOTH = 1, 2, 3
+_ROWS_AHEAD = 8
+
+
+@inlined
+def _clip(value: Any, lower: Any, upper: Any) -> Any:
+    return if_above(lower, value, lower, if_above(value, upper, upper, value))
 
 
 @compiled
@@ -17,7 +24,7 @@ def sweep(
     rows: np.ndarray,
     start: int,
     stop: int,
-    # The messages: address, row length, where column `start` goes and where σ goes.
+    # The messages: address, row length, and where column `start` and its step size σ go.
     messages: int,
     message_stride: int,
     message_column: int,
@@ -26,10 +33,11 @@ def sweep(
     xs: np.ndarray,
     gs: np.ndarray,
     stride: int,
-    # The state: addresses (0 for none), row length, and the parameter's first column.
+    # The state d, q, momentum and Adam's squares: addresses (0 for none), row length, first column.
     ds: int,
     qs: int,
     ms: int,
+    vs: int,
     state_stride: int,
     state_column: int,
     alpha: np.ndarray,
@@ -38,17 +46,13 @@ def sweep(
     idle: np.ndarray,
     # No rows to leave z in x; else (l1, l2, lower, upper) for all agents or for each.
     shrink: np.ndarray,
-    gain: float,
-    momentum: float,
-    nesterov: bool,
-    decay: float,
+    filter: np.ndarray,  # The fields of `Filter`.
     mode: int,
     c: float,
     indptr: np.ndarray,
     targets: np.ndarray,
     weights: np.ndarray,
-    # Two tiles of scratch, of which the second stays zero, and a flag for each agent.
-    scratch: int,
+    scratch: int,  # Room for a number for each edge of one agent.
     tile: int,
     ready: np.ndarray,
     like: Any,
@@ -56,110 +60,111 @@ def sweep(
     """Work through columns `start:stop` of one parameter, a tile at a time. `like` is a zero of its type.
 
     MESSAGE writes `u`, and UPDATE finishes `rows` from it. BOTH does the two on each tile while it is in the
-    cache, so `messages` need hold only one tile.
+    cache, so `messages` need hold only one tile. With `c = 0` no neighbour's row is read.
     """
-    work, zeros = at(scratch, 0, like), at(scratch, tile, like)
-    beta, wd, one = cast(momentum, like), cast(decay, like), cast(1, like)
-
-    def row(addresses: Any, i: int, first: int) -> Any:
-        return (
-            at(addresses[i], first, like)
-            if len(addresses) > 1
-            else at(addresses[0], i * stride + first, like)
-        )
-
-    def message(i: int, first: int, n: int, column: int) -> None:
-        x, g, a = row(xs, i, first), row(gs, i, first), cast(alpha[i], like)
-        u, place = at(messages, i * message_stride + column, like), i * state_stride + state_column + first
-        d, q, m = at(ds, place, like), at(qs, place, like), at(ms, place, like)
-        if mode != CONSTANT:
-            at(messages, i * message_stride + sigma_column, like)[0] = cast(sigma[i], like)
-        if idle[i]:
-            for t in range(n):
-                u[t] = x[t]
-            return
-        if beta != 0:
-            now, past = (one, beta) if nesterov else (like, one)
-            for t in range(n):
-                raw = g[t] + wd * x[t]
-                m[t] = beta * m[t] + raw
-                work[t] = now * raw + past * m[t]
-            g = work
-        elif wd != 0:
-            for t in range(n):
-                work[t] = g[t] + wd * x[t]
-            g = work
-        if qs:
-            for t in range(n):
-                u[t] = x[t] - a * (g[t] + (d[t] + q[t]))
-        else:
-            for t in range(n):
-                u[t] = x[t] - a * (g[t] + d[t])
-
-    def edge(i: int, e: int, column: int) -> Any:
-        j, w = targets[e], cast(c * weights[e], like)
-        if mode != CONSTANT:
-            steps = at(messages, sigma_column, like)
-            w = weigh(w, mode, steps[i * message_stride], steps[j * message_stride], like)
-        return w, at(messages, j * message_stride + column, like)
-
-    def update(i: int, first: int, n: int, column: int) -> None:
-        x, a, s = row(xs, i, first), cast(alpha[i], like), cast(pull[i], like)
-        u, place = at(messages, i * message_stride + column, like), i * state_stride + state_column + first
-        d, q = at(ds, place, like), at(qs, place, like)
-        # Neighbours are added in pairs; the last pair is folded into the loop that writes x.
-        total, e, last = zeros, indptr[i], indptr[i + 1] if c else indptr[i]
-        w1, v1, w2, v2 = like, u, like, u
-        while e < last:
-            w1, v1 = edge(i, e, column)
-            w2, v2 = edge(i, e + 1, column) if e + 1 < last else (like, u)
-            e += 2
-            if e < last and e == indptr[i] + 2:
-                for t in range(n):
-                    work[t] = w1 * (u[t] - v1[t]) + w2 * (u[t] - v2[t])
-                total = work
-            elif e < last:
-                for t in range(n):
-                    work[t] = work[t] + w1 * (u[t] - v1[t]) + w2 * (u[t] - v2[t])
-
-        if a == 0:
-            for t in range(n):
-                d[t] += total[t] + w1 * (u[t] - v1[t]) + w2 * (u[t] - v2[t])
-        elif not qs:
-            for t in range(n):
-                delta = total[t] + w1 * (u[t] - v1[t]) + w2 * (u[t] - v2[t])
-                d[t] += delta
-                x[t] = u[t] - s * delta
-        elif not len(shrink):
-            for t in range(n):
-                delta = total[t] + w1 * (u[t] - v1[t]) + w2 * (u[t] - v2[t])
-                d[t] += delta
-                x[t] = u[t] + (a * q[t] - s * delta)
-        else:
-            mine = i if len(shrink) > 1 else 0
-            step = alpha[i] * gain
-            cut, kept = cast(step * shrink[mine, 0], like), cast(1 / (1 + step * shrink[mine, 1]), like)
-            lower, upper, inverse = cast(shrink[mine, 2], like), cast(shrink[mine, 3], like), one / a
-            for t in range(n):
-                delta = total[t] + w1 * (u[t] - v1[t]) + w2 * (u[t] - v2[t])
-                d[t] += delta
-                z = u[t] + (a * q[t] - s * delta)
-                y = (z - (cut if z > cut else -cut if z < -cut else z)) * kept
-                y = lower if y < lower else upper if y > upper else y
-                x[t] = y
-                q[t] = (z - y) * inverse
+    gain, keep, add, now, past, decay, keep_square, unbias, eps = filter
+    adam, lanes, zero, one = mode & EACH, lane_count(like), fill(0, like), fill(1, like)
+    graph = at(indptr.ctypes.data, 0, 0), at(targets.ctypes.data, 0, 0), at(weights.ctypes.data, 0, 0.0)
+    factors, apart, ahead = at(scratch, 0, like), len(xs) > 1, tile if phase == BOTH else 0
 
     for first in range(start, stop, tile):
-        n, column = min(tile, stop - first), message_column + (first - start if phase != BOTH else 0)
-        if phase == BOTH:
-            for i in rows:
-                ready[i] = False
-        for i in rows:
+        n, shift = min(tile, stop - first), first - start if phase != BOTH else 0
+        us = at(messages, message_column + shift, like)
+        steps = at(messages, sigma_column + (shift if adam else 0), like)
+        for i in rows if phase == BOTH else rows[:0]:
+            ready[i] = False
+        for position, i in enumerate(rows):
             # In BOTH a message is written just before its first reader, who then finds it in the cache.
-            for e in range(indptr[i] - 1, indptr[i + 1] if phase == BOTH else indptr[i]):
+            for e in range(indptr[i] - 1, indptr[i + 1] if phase == BOTH else indptr[i] - (phase == UPDATE)):
                 j = i if e < indptr[i] else targets[e]
-                if phase == MESSAGE or (phase == BOTH and not ready[j]):
-                    message(j, first, n, column)
-                    ready[j] = True
-            if phase != MESSAGE:
-                update(i, first, n, column)
+                if phase == BOTH and ready[j]:
+                    continue
+                ready[j] = True
+                x = at(xs[j], first, like) if apart else at(xs[0], j * stride + first, like)
+                g = at(gs[j], first, like) if apart else at(gs[0], j * stride + first, like)
+                place, own, resting = j * state_stride + state_column + first, j * message_stride, idle[j]
+                d, q, m, v = (
+                    at(ds, place, like),
+                    at(qs, place, like),
+                    at(ms, place, like),
+                    at(vs, place, like),
+                )
+                a, s = fill(alpha[j], like), fill(sigma[j], like)
+                if mode != CONSTANT and not adam:
+                    steps[own] = cast(sigma[j], like)
+                for t in range(0, n, lanes):
+                    if ahead:
+                        prefetch(g, t + ahead)
+                    value, slope, step = load(x, t, n), load(g, t, n), a
+                    known = load(d, t, n) + load(q, t, n) if qs else load(d, t, n)
+                    divisor = one
+                    if adam:
+                        square = load(v, t, n)
+                        if not resting:
+                            pooled = slope + known
+                            square = (
+                                fill(keep_square, like) * square
+                                + fill(1 - keep_square, like) * pooled * pooled
+                            )
+                            store(v, t, n, square)
+                        divisor = sqrt(square) * fill(unbias, like) + fill(eps, like)
+                        step = a / divisor
+                        store(steps, own + t, own + n, s / divisor)
+                    elif decay:
+                        slope = slope + fill(decay, like) * value
+                    if past and not resting:
+                        mean = fill(keep, like) * load(m, t, n) + fill(add, like) * slope
+                        store(m, t, n, mean)
+                        slope = fill(now, like) * slope + fill(past, like) * mean
+                    if adam:
+                        slope = slope + fill(decay, like) * value * divisor
+                    store(us, own + t, own + n, value if resting else value - step * (slope + known))
+            if phase == MESSAGE:
+                continue
+
+            if phase == UPDATE and n <= 2 * lanes and position + _ROWS_AHEAD < len(rows):
+                later = rows[position + _ROWS_AHEAD]
+                for e in range(indptr[later], indptr[later + 1]):
+                    prefetch(us, targets[e] * message_stride)
+                    prefetch(steps, targets[e] * message_stride)
+            x = at(xs[i], first, like) if apart else at(xs[0], i * stride + first, like)
+            place, own, moving = i * state_stride + state_column + first, i * message_stride, alpha[i] > 0
+            d, q = at(ds, place, like), at(qs, place, like)
+            a, s, share = fill(alpha[i], like), fill(pull[i], like), fill(alpha[i] / pull[i], like)
+            l1, l2, lower, upper, shrinks = 0.0, 0.0, 0.0, 0.0, len(shrink) > 0
+            if qs and shrinks:
+                mine = i if len(shrink) > 1 else 0
+                l1, l2, lower, upper = (
+                    gain * shrink[mine, 0],
+                    gain * shrink[mine, 1],
+                    shrink[mine, 2],
+                    shrink[mine, 3],
+                )
+            if c:
+                weigh(i, steps, message_stride, mode, c, graph, factors, like)
+            for t in range(0, n, lanes):
+                if ahead:
+                    prefetch(x, t + ahead)
+                    prefetch(d, t + ahead)
+                    if qs:
+                        prefetch(q, t + ahead)
+                change = (
+                    differences(i, t, n, us, steps, message_stride, mode, graph, factors, like) if c else zero
+                )
+                store(d, t, n, load(d, t, n) + change)
+                if not moving:
+                    continue
+                if adam:
+                    s = load(steps, own + t, own + n)
+                    a = share * s
+                u = load(us, own + t, own + n)
+                z = u + (a * load(q, t, n) - s * change) if qs else u - s * change
+                if qs and shrinks:
+                    cut = a * fill(l1, like)
+                    y = z - _clip(z, zero - cut, cut)
+                    y = _clip(
+                        y / (one + a * fill(l2, like)) if l2 else y, fill(lower, like), fill(upper, like)
+                    )
+                    store(q, t, n, (z - y) / a)
+                    z = y
+                store(x, t, n, z)

@@ -1,52 +1,64 @@
 """The CPU kernel for summed differences. Importing it loads Numba, so callers do that at first use.
 
-Rows are reached through raw addresses, which lets the loops vectorise and lets one kernel serve tensors
-that live apart. Callers pass only contiguous CPU tensors of the dtype of `like`.
+Rows are reached through raw addresses. Callers pass only contiguous CPU tensors of the dtype of `like`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import njit, types
-from numba.extending import intrinsic
+from numba import njit
 
-CONSTANT, SUM, LARGER = 0, 1, 2
-_intrinsic: Callable[[Any], Any] = intrinsic  # Callers leave out the first argument.
+from torchnids.mixing.lanes import at, cast, compiled, fill, if_above, lane_count, load, store
 
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile without fast-math, so that an edge's two ends round alike; cache where the disk allows."""
-    try:
-        return njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:
-        return njit(function, nogil=True, error_model="numpy")
+# How step sizes weight an edge: not at all, by 1/(σ_i + σ_j), or by 1/(2 max); EACH adds "by coordinate".
+CONSTANT, SUM, LARGER, EACH = 0, 1, 2, 4
+inlined = njit(inline="always", error_model="numpy")
 
 
-@_intrinsic
-def at(context: Any, address: Any, offset: Any, like: Any) -> Any:
-    """A pointer to element `offset` of the array of `like`'s type that starts at `address`."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start = builder.inttoptr(args[0], context.get_value_type(signature.return_type))
-        return builder.gep(start, [args[1]])
-
-    return types.CPointer(like)(types.int64, types.int64, like), build
+def mode_of(larger: bool, each: bool) -> int:
+    return (LARGER if larger else SUM) | (EACH if each else 0)
 
 
-@_intrinsic
-def cast(context: Any, value: Any, like: Any) -> Any:
-    """`value` in `like`'s type; a bare Python number would widen float32 arithmetic."""
-    return like(like, like), lambda context, builder, signature, args: args[0]
+@inlined
+def weigh(i: int, steps: Any, stride: int, mode: int, c: float, graph: Any, factors: Any, like: Any) -> None:
+    """Write the weight of each of row `i`'s edges to `factors`. Row j's step size is `steps[j * stride]`."""
+    indptr, targets, weights = graph
+    for e in range(indptr[i], indptr[i + 1]):
+        factor = cast(c * weights[e], like)
+        if mode == SUM or mode == LARGER:  # noqa: SIM109
+            mine, theirs = steps[i * stride], steps[targets[e] * stride]
+            total = mine + theirs if mode == SUM else max(mine, theirs) + max(mine, theirs)
+            factor = factor / total if total > like else like
+        factors[e - indptr[i]] = factor
 
 
-@njit(inline="always", error_model="numpy")
-def weigh(weight: Any, mode: int, mine: Any, theirs: Any, like: Any) -> Any:
-    """An edge's weight under the step sizes of its two ends."""
-    total = mine + theirs if mode == SUM else max(mine, theirs) + max(mine, theirs)
-    return cast(weight, like) / total if total > like else like
+@inlined
+def differences(
+    i: int,
+    t: int,
+    n: int,
+    values: Any,
+    steps: Any,
+    stride: int,
+    mode: int,
+    graph: Any,
+    factors: Any,
+    like: Any,
+) -> Any:
+    """`Σ_j c_ij w_ij (u_i − u_j)` for the lanes from `t` on, in rows of `n` numbers."""
+    indptr, targets, _ = graph
+    zero, own = fill(0, like), i * stride
+    total, mine, first = zero, load(values, own + t, own + n), indptr[i]
+    for e in range(first, indptr[i + 1]):
+        other, factor = targets[e] * stride, fill(factors[e - first], like)
+        if mode & EACH:
+            a, b = load(steps, own + t, own + n), load(steps, other + t, other + n)
+            both = a + b if mode & SUM else if_above(a, b, a + a, b + b)
+            factor = if_above(both, zero, factor / both, zero)
+        total = total + factor * (mine - load(values, other + t, other + n))
+    return total
 
 
 @compiled
@@ -58,36 +70,23 @@ def combine(
     start: int,
     stop: int,
     sigma: int,
-    each: bool,
     mode: int,
     c: float,
     rows: np.ndarray,
     indptr: np.ndarray,
     targets: np.ndarray,
     weights: np.ndarray,
+    scratch: int,
     like: Any,
 ) -> None:
-    """Write columns `start:stop` of the disagreement of `rows`. `like` is a zero of the data's type.
-
-    Step sizes are in column `sigma` of `source`; with `each`, one per column from there on.
-    """
-    n = stop - start
+    """Write columns `start:stop` of the disagreement of `rows`; step sizes start at column `sigma`."""
+    values, steps, factors = at(source, start, like), at(source, sigma, like), at(scratch, 0, like)
+    graph, n = (
+        (at(indptr.ctypes.data, 0, 0), at(targets.ctypes.data, 0, 0), at(weights.ctypes.data, 0, 0.0)),
+        stop - start,
+    )
     for i in rows:
-        mine, out = at(source, i * stride + start, like), at(target, i * width + start, like)
-        my_step = at(source, i * stride + sigma, like)
-        for t in range(n):
-            out[t] = like
-        for e in range(indptr[i], indptr[i + 1]):
-            if weights[e] == 0:
-                continue
-            theirs = at(source, targets[e] * stride + start, like)
-            their_step = at(source, targets[e] * stride + sigma, like)
-            w = cast(c * weights[e], like)
-            if each:
-                for t in range(n):
-                    out[t] += weigh(w, mode, my_step[t], their_step[t], like) * (mine[t] - theirs[t])
-                continue
-            if mode != CONSTANT:
-                w = weigh(w, mode, my_step[0], their_step[0], like)
-            for t in range(n):
-                out[t] += w * (mine[t] - theirs[t])
+        weigh(i, steps, stride, mode, c, graph, factors, like)
+        out = at(target, i * width + start, like)
+        for t in range(0, n, lane_count(like)):
+            store(out, t, n, differences(i, t, n, values, steps, stride, mode, graph, factors, like))

@@ -29,6 +29,7 @@ class Links:
         self.all_indptr, self.all_indices = indptr, indices
         self.span = slice(indptr[self.first], indptr[self.first + self.k])
         self.indptr = indptr[self.first : self.first + self.k + 1] - self.span.start
+        self.degree = int(np.diff(self.indptr).max())
         self.weights = np.array(weights[self.span])
         self.neighbours = indices[self.span]
         self.sources = np.repeat(np.arange(self.k), np.diff(self.indptr))

@@ -156,11 +156,13 @@ class NeighbourMixer(Mixer):
         from torchnids.mixing import kernel
 
         links, steps, width = self.links, round.steps, out.shape[1]
-        mode = kernel.CONSTANT if steps is None else kernel.LARGER if steps.larger else kernel.SUM
-        each = steps is not None and steps.widths is None
+        mode = kernel.CONSTANT if steps is None else kernel.mode_of(steps.larger, steps.widths is None)
+        scratch = rows.new_empty(links.degree)
         graph = (links.indptr, links.targets, links.weights if weights is None else weights)
         start = 0
         for n, span in enumerate(steps.widths if steps and steps.widths else (width,)):
             where = (rows.data_ptr(), rows.shape[1], out.data_ptr(), width, start, start + span, width + n)
-            kernel.combine(*where, each, mode, float(round.c), chosen, *graph, ZEROS[rows.dtype])
+            kernel.combine(
+                *where, mode, float(round.c), chosen, *graph, scratch.data_ptr(), ZEROS[rows.dtype]
+            )
             start += span

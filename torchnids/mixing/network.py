@@ -126,9 +126,11 @@ class Network:
 
     def maximum(self, values: np.ndarray) -> float:
         """The largest of the present agents' `values` by max-consensus: each round, take the neighbours'."""
-        largest = np.max(values[self.here], initial=-np.inf)
+        largest = np.max(values[self.here] if self.here.any() else values)
         # One rank's agents share memory, so the rounds are between ranks and at most `size − 1` are needed.
-        for _ in range(min(self.ranks.size - 1, self.links.graph.diameter_bound())):
+        for _ in range(
+            min(self.ranks.size - 1, self.links.graph.diameter_bound()) if self.links.sends else 0
+        ):
             mine = torch.tensor([largest], dtype=torch.float64)
             mine = mine.to(self.ranks.wire_device(mine.device))
             theirs = {peer: mine.clone() for peer in self.links.sends}

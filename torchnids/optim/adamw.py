@@ -9,7 +9,8 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from torchnids.methods.base import Rule
+from torchnids.methods.base import Filter, Rule
+from torchnids.optim.agents import Segment
 from torchnids.optim.base import NetworkOptimizer, NetworkOptions
 from torchnids.prox import Prox
 from torchnids.ranks import DEFAULT_TIMEOUT
@@ -81,6 +82,11 @@ class NIDSAdamW(NetworkOptimizer):
             # Times the step size, this is AdamW's lr · weight_decay · x.
             mean.addcmul_(x, self._divisor(state, group, taken), value=group["weight_decay"])
         return mean
+
+    def _fused_filter(self, group: Any, segment: Segment) -> Filter:
+        (first, second), taken = group["betas"], max(1, segment.taken)
+        mean, root = 1 / (1 - first**taken), 1 / math.sqrt(1 - second**taken)
+        return Filter(1, first, 1 - first, 0, mean, group["weight_decay"], second, root, group["eps"])
 
     def _divisor(self, state: dict[str, Tensor], group: Any, taken: int) -> Tensor:
         return (

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from torchnids.methods import saving
-from torchnids.methods.base import Curvature
+from torchnids.methods.base import Curvature, Filter
 from torchnids.methods.coupling import Coupling, Steps, check_c, per_agent_steps
 from torchnids.methods.engine import Engine
 from torchnids.methods.table import choose, refusal
@@ -53,7 +53,6 @@ class NetworkOptimizer(torch.optim.Optimizer):
 
     _step_supports_amp_scaling = True  # Or GradScaler would skip a step that the neighbours are waiting for.
     _kind: ClassVar[str]
-    _can_fuse: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -124,6 +123,10 @@ class NetworkOptimizer(torch.optim.Optimizer):
         raise NotImplementedError
 
     def _filter(self, x: Tensor, g: Tensor, state: dict[str, Tensor], group: Any, taken: int) -> Tensor:
+        raise NotImplementedError
+
+    def _fused_filter(self, group: Any, segment: Segment) -> Filter:
+        """`_filter` and `_divisor`, as the fused kernel's constants."""
         raise NotImplementedError
 
     def _divisor(self, state: dict[str, Tensor], group: Any, taken: int) -> Tensor | None:
@@ -309,7 +312,7 @@ class NetworkOptimizer(torch.optim.Optimizer):
         """Give the trained parameters their columns. A frozen one's state waits in `self.state`."""
         engine = self._engine
         before = {segment: state.held(self, segment) for segment in self._segments}
-        self._layout = Layout(self._segments, engine, self._can_fuse)
+        self._layout = Layout(self._segments, engine)
         for segment, held in before.items():
             for name, rows in held.items():
                 if not segment.trained:

@@ -45,8 +45,8 @@ def state_like(segments: Sequence[Segment]) -> Tensor:
 
 
 class Layout:
-    def __init__(self, segments: Sequence[Segment], engine: Engine, can_fuse: bool) -> None:
-        self.signature, self.engine, self.can_fuse = signature(segments), engine, can_fuse
+    def __init__(self, segments: Sequence[Segment], engine: Engine) -> None:
+        self.signature, self.engine = signature(segments), engine
         self.segments = [segment for segment in segments if segment.trained]
         self.widths = [segment.shape.numel() for segment in self.segments]
         for segment, column in zip(self.segments, np.cumsum([0, *self.widths]).tolist(), strict=False):
@@ -62,7 +62,7 @@ class Layout:
     def connect(self) -> None:
         """Follow a new graph."""
         self.fused: FusedStep | None = None
-        if self.can_fuse and self.engine.fusable:
+        if self.engine.fusable:
             from torchnids.methods import fused
 
             self.fused = fused.FusedStep(self.engine)

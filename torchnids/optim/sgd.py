@@ -9,7 +9,8 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from torchnids.methods.base import Rule
+from torchnids.methods.base import Filter, Rule
+from torchnids.optim.agents import Segment
 from torchnids.optim.base import NetworkOptimizer, NetworkOptions
 from torchnids.prox import Prox
 from torchnids.ranks import DEFAULT_TIMEOUT
@@ -24,7 +25,6 @@ class DecentralizedOptimizer(NetworkOptimizer):
     """
 
     _kind = "NIDSOptimizer or DecentralizedOptimizer"
-    _can_fuse = True
 
     def __init__(
         self,
@@ -79,6 +79,11 @@ class DecentralizedOptimizer(NetworkOptimizer):
             return g
         total = state["momentum"].mul_(group["momentum"]).add_(g)
         return g.add(total, alpha=group["momentum"]) if group["nesterov"] else total
+
+    def _fused_filter(self, group: Any, segment: Segment) -> Filter:
+        beta = group["momentum"]
+        now, past = (1, beta) if group["nesterov"] or not beta else (0, 1)
+        return Filter(segment.gain, beta, 1, now, past, group["weight_decay"])
 
     def _penalty_gradient(self, x: Tensor, q: Tensor | None, group: Any) -> Tensor | float:
         return group["weight_decay"] * x + (0.0 if q is None else q * (1 - group["momentum"]))

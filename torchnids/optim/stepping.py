@@ -145,10 +145,7 @@ class Step:
                 group=segment.group,
                 idle=np.ones_like(self.idle) if self._unused(index) else self.idle,
                 shrink=self.layout.shrink_table(segment, self.optimizer._proxes[segment.group]),
-                momentum=float(group["momentum"]),
-                nesterov=bool(group["nesterov"]),
-                gain=segment.gain,
-                decay=float(group["weight_decay"]),
+                filter=np.array(self.optimizer._fused_filter(group, segment), np.float64),
             )
         return self._spans[index]
 

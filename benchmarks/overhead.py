@@ -1,0 +1,65 @@
+"""What logging costs, and what another program holding a core does to a small problem."""
+
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+
+import torch
+from torch import nn
+
+from benchmarks.timing import Timings, report
+from torchnids import Monitor, NIDSOptimizer, Replicas, problems, solve
+
+
+def training(agents: int, folder: str | None = None) -> Callable[[], None]:
+    """400 steps, which is two of the monitor's default intervals."""
+    model = Replicas(nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10)), agents)
+    optimizer, x, y = (
+        NIDSOptimizer(model, 0.01),
+        torch.randn(agents, 16, 64),
+        torch.randint(10, (agents * 16,)),
+    )
+    monitor = Monitor(folder, optimizer) if folder else None
+
+    def run() -> None:
+        for _ in range(400):
+            optimizer.zero_grad()
+            loss = nn.functional.cross_entropy(model(x).flatten(0, 1), y) * agents
+            loss.backward()
+            optimizer.step()
+            if monitor:
+                monitor.log(loss)
+
+    return run
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        timings = Timings({"silent": training(20), "logged": training(20, folder)}, turns=31)
+        report("20 MLPs with the monitor, times without", timings.ratio("logged", "silent"), at_most=1.05)
+
+    problem = problems.Logistic(
+        torch.randn(40, 60, 50, dtype=torch.float64), torch.rand(40, 60) > 0.5, l2=0.1
+    )
+    works = {"solve": lambda: solve(problem, max_iter=2000, tol=0), "8 MLPs": training(8)}
+    hog = subprocess.Popen([sys.executable, "-c", "while True: pass"])
+
+    def beside(order: signal.Signals, work: Callable[[], object]) -> Callable[[], object]:
+        def run() -> object:
+            hog.send_signal(order)
+            return work()
+
+        return run
+
+    try:
+        for name, work in works.items():
+            timings = Timings({"idle": beside(signal.SIGSTOP, work), "busy": beside(signal.SIGCONT, work)}, 9)
+            report(f"{name} while a core is held, times its time alone", timings.ratio("busy", "idle"))
+    finally:
+        hog.kill()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,177 @@
+"""Pointers and short vectors for the Numba kernels. Importing this loads Numba.
+
+A `Lanes` value is one cache line of numbers. Writing loops in them keeps a sum over neighbours in registers
+and lets one loop serve every option; Numba's own vectoriser does neither. There is no fast-math, so the two
+ends of an edge round alike. `like` is always a zero of the data's type.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+_BITS = 1024
+_I32 = ir.IntType(32)
+_intrinsic: Callable[[Any], Any] = intrinsic  # Callers leave out the first argument.
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile on first use, and keep the result on disk if there is somewhere to write it."""
+    try:
+        return njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:
+        return njit(function, nogil=True, error_model="numpy")
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.count = dtype, _BITS // dtype.bitwidth
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(
+            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count)
+        )
+
+
+def _repeat(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, count)(ir.Undefined), value, _I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_I32, count)(None))
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _place(context: Any, builder: Any, kind: Lanes, pointer: Any, start: Any, stop: Any) -> tuple[Any, ...]:
+    """Where lanes from `start` lie, whether they all come before `stop`, and which of them do."""
+    left = builder.sub(stop, start)
+    numbers = ir.VectorType(_I32, kind.count)(list(range(kind.count)))
+    mask = builder.icmp_signed("<", numbers, _repeat(builder, builder.trunc(left, _I32), kind.count))
+    address = builder.bitcast(builder.gep(pointer, [start]), context.get_value_type(kind).as_pointer())
+    return address, builder.icmp_signed(">=", left, left.type(kind.count)), mask
+
+
+def _suffix(kind: Lanes) -> str:
+    return f"v{kind.count}f{kind.dtype.bitwidth}"
+
+
+@_intrinsic
+def at(typing: Any, address: Any, offset: Any, like: Any) -> Any:
+    """A pointer to element `offset` of the array that starts at `address`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(
+            builder.inttoptr(args[0], context.get_value_type(signature.return_type)), [args[1]]
+        )
+
+    return types.CPointer(like)(types.int64, types.int64, like), build
+
+
+@_intrinsic
+def cast(typing: Any, value: Any, like: Any) -> Any:
+    """`value` in `like`'s type; a bare Python number would widen float32 arithmetic."""
+    return like(like, like), lambda context, builder, signature, args: args[0]
+
+
+@_intrinsic
+def lane_count(typing: Any, like: Any) -> Any:
+    return types.int64(like), lambda *_: ir.IntType(64)(Lanes(like).count)
+
+
+@_intrinsic
+def fill(typing: Any, value: Any, like: Any) -> Any:
+    kind = Lanes(like)
+    return kind(like, like), lambda context, builder, signature, args: _repeat(builder, args[0], kind.count)
+
+
+@_intrinsic
+def load(typing: Any, pointer: Any, start: Any, stop: Any) -> Any:
+    """The numbers from `start` on, with zeros for those at `stop` and after, which are not touched."""
+    kind = Lanes(pointer.dtype)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, (address, whole, mask) = context.get_value_type(kind), _place(context, builder, kind, *args)
+        result = cgutils.alloca_once(builder, vector)
+        with builder.if_else(whole, likely=True) as (full, part):
+            with full:
+                builder.store(builder.load(address, align=1), result)
+            with part:
+                name = f"llvm.masked.load.{_suffix(kind)}.p0"
+                builder.store(_call(builder, name, vector, address, _I32(1), mask, vector(None)), result)
+        return builder.load(result)
+
+    return kind(pointer, types.int64, types.int64), build
+
+
+@_intrinsic
+def store(typing: Any, pointer: Any, start: Any, stop: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address, whole, mask = _place(context, builder, value, *args[:3])
+        with builder.if_else(whole, likely=True) as (full, part):
+            with full:
+                builder.store(args[3], address, align=1)
+            with part:
+                _call(
+                    builder,
+                    f"llvm.masked.store.{_suffix(value)}.p0",
+                    ir.VoidType(),
+                    args[3],
+                    address,
+                    _I32(1),
+                    mask,
+                )
+
+    return types.void(pointer, types.int64, types.int64, value), build
+
+
+@_intrinsic
+def prefetch(typing: Any, pointer: Any, offset: Any) -> Any:
+    """Ask for a cache line early. Any address will do: nothing is read."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), ir.IntType(8).as_pointer())
+        for line in range(_BITS // 512):
+            place = builder.gep(address, [_I32(64 * line)])
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), place, _I32(0), _I32(2), _I32(1))
+
+    return types.void(pointer, types.int64), build
+
+
+@_intrinsic
+def sqrt(typing: Any, a: Any) -> Any:
+    return a(a), lambda _, builder, __, args: _call(builder, f"llvm.sqrt.{_suffix(a)}", args[0].type, *args)
+
+
+@_intrinsic
+def if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where `a > b`, and `otherwise` elsewhere, NaNs included."""
+    return a(a, a, a, a), lambda _, builder, __, args: builder.select(
+        builder.fcmp_ordered(">", *args[:2]), *args[2:]
+    )
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @_intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        return a(a, a), lambda _, builder, __, args: getattr(builder, instruction)(*args)
+
+    @overload(operation)
+    def on_lanes(a, b):  # type: ignore[no-untyped-def]  # Numba compares this signature with the lambda's.
+        return (lambda a, b: apply(a, b)) if isinstance(a, Lanes) and a == b else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
