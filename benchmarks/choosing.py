@@ -53,7 +53,8 @@ def row(features: Tensor, targets: Tensor, topology: str, l1: float, options: di
         start = time.perf_counter()
         solve(problem, topology, tol=0, max_iter=result.iterations, **options)
         seconds.append(time.perf_counter() - start)
-    return f"{result.iterations:,} | {result.rounds:,} | {result.bytes_sent / 1e6:.3g} | {sorted(seconds)[1] * 1e3:.0f}"
+    counts = f"{result.iterations:,} | {result.rounds:,} | {result.bytes_sent / 1e6:.3g}"
+    return f"{counts} | {sorted(seconds)[1] * 1e3:.0f}"
 
 
 def main() -> None:

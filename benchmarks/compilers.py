@@ -22,10 +22,10 @@ def ring_step(x: Tensor, g: Tensor, d: Tensor, step: float = 1e-3) -> None:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         os.environ.update(NUMBA_CACHE_DIR=folder, TORCHINDUCTOR_CACHE_DIR=folder)
-        compiled, tensors = torch.compile(ring_step), [torch.randn(16, 10**6) for _ in range(3)]
+        compiled, (x, g, d) = torch.compile(ring_step), [torch.randn(16, 10**6) for _ in range(3)]
         contenders = {
             "Numba": NIDSOptimizer(stacked(), 1e-3).step,
-            "torch.compile": lambda: compiled(*tensors),
+            "torch.compile": lambda: compiled(x, g, d),
         }
         for name, work in contenders.items():
             start = time.perf_counter()

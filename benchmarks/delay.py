@@ -1,4 +1,4 @@
-"""A small model with 20 ms of delay on each link, beside DDP; and the cost model, checked on 2, 4 and 8 ranks.
+"""A small model with 20 ms of delay on each link, beside DDP; and a check of the cost model.
 
 The model is an MLP 64-32-10 on the digits table, with rows dealt at random or sorted by class.
 """

@@ -10,7 +10,7 @@ import argparse
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partialmethod
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -20,6 +20,7 @@ from torch import Tensor, nn
 
 from torchnids import DecentralizedOptimizer, NIDSAdamW, Replicas
 from torchnids.data import AgentLoader, partition, read_idx
+from torchnids.optim.filters import Adam
 
 AGENTS, BATCH = 20, 32
 
@@ -49,37 +50,32 @@ NIDS, ADAM = Setting("nids", 0.01), Setting("adam", 0.001)
 POOLED, GOSSIP = Setting("pooled-sgd", 0.05), Setting("dgd", 0.1, momentum=0)
 
 
-class UnfusedAdam(NIDSAdamW):
-    """The fused kernel would pass over the methods that a variant overrides."""
-
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options, fused=False)
-
-
-class OwnGradientAdam(UnfusedAdam):
+class OwnGradient(Adam):
     """`v` averages the agent's own `g²`, not `(g + d)²`."""
 
-    def _filter(self, x: Tensor, g: Tensor, state: dict[str, Tensor], group: Any, taken: int) -> Tensor:
-        return super()._filter(x, g, state | {"d": g.new_zeros(())}, group, taken)
+    def apply(self, x: Tensor, g: Tensor, state: dict[str, Tensor], group: Any, taken: int) -> Tensor:
+        return super().apply(x, g, state | {"d": g.new_zeros(())}, group, taken)
 
 
-class TensorAdam(UnfusedAdam):
+class ByTensor(Adam):
     """One `v` for each tensor of an agent, so that the step sizes would add next to nothing to a message."""
 
-    def _divisor(self, state: dict[str, Tensor], group: Any, taken: int) -> Tensor:
+    def divisor(self, state: dict[str, Tensor], group: Any, taken: int) -> Tensor:
         square = state["square"]
-        return super()._divisor({"square": square.mean(1, keepdim=True)}, group, taken).expand_as(square)
+        return super().divisor({"square": square.mean(1, keepdim=True)}, group, taken).expand_as(square)
 
 
-class OwnGradientTensorAdam(OwnGradientAdam, TensorAdam):
-    """Both changes."""
+def variant(name: str, *changes: type[Adam]) -> type[NIDSAdamW]:
+    """NIDSAdamW with another filter, on the torch path: the fused kernel knows only the real one."""
+    build = partialmethod(NIDSAdamW.__init__, fused=False)
+    return type(name, (NIDSAdamW,), {"_filter": type(name, changes, {})(), "__init__": build})
 
 
 ADAMS: dict[str, type[NIDSAdamW]] = {
     "adam": NIDSAdamW,
-    "adam-own": OwnGradientAdam,
-    "adam-tensor": TensorAdam,
-    "adam-own-tensor": OwnGradientTensorAdam,
+    "adam-own": variant("OwnGradientAdam", OwnGradient),
+    "adam-tensor": variant("TensorAdam", ByTensor),
+    "adam-own-tensor": variant("OwnGradientTensorAdam", OwnGradient, ByTensor),
 }
 
 

@@ -1,4 +1,4 @@
-"""1,000,000 agents of 10 parameters on a sparse graph, beside 100,000. Each graph has a process of its own."""
+"""1,000,000 agents of 10 parameters on a sparse graph, beside 100,000. A process for each graph."""
 
 import resource
 import subprocess

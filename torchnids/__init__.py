@@ -9,7 +9,10 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchnids import checkpoint, data, problems, prox
+    import torchnids.checkpoint as checkpoint
+    import torchnids.data as data
+    import torchnids.problems as problems
+    import torchnids.prox as prox
     from torchnids.mixing.failures import LinkFailures
     from torchnids.mixing.network import NetworkChange
     from torchnids.monitor import Monitor

@@ -44,7 +44,7 @@ def save(folder: str | Path, run: NetworkOptimizer | Result, model: Model = None
             content |= {"run": run.state_dict(), "model": {}}
         else:
             tensors = {name: segment.rows().clone() for name, segment in _tensors(run, model).items()}
-            content |= {"run": run._pack(), "model": tensors}
+            content |= {"run": state.pack(run._driver), "model": tensors}
     return shards.write(Path(folder), content, run.ranks, run._network.k, content["run"]["steps"])
 
 
@@ -58,7 +58,7 @@ def load(
     ranks, k = optimizer.ranks, optimizer._network.k
     content = shards.read(Path(folder), ranks, k)
     with ranks.together("loading a checkpoint"):
-        state.check(optimizer, content["run"])
+        state.check(optimizer._driver, content["run"])
         tensors = _tensors(optimizer, model)
         _check_model(tensors, content["model"])
         for name, value in extras.items():
@@ -68,7 +68,7 @@ def load(
                 raise ValueError(f"the checkpoint has no {name!r}; it has {sorted(content['extras'])}")
     for name, segment in tensors.items():
         segment.assign(fit_rows(content["model"][name], k).contiguous())
-    state.unpack(optimizer, content["run"])
+    state.unpack(optimizer._driver, content["run"])
     for name, value in extras.items():
         value.load_state_dict(content["extras"][name])
     if content["run"]["counts"] == optimizer._network.counts:
@@ -93,7 +93,7 @@ def exists(folder: str | Path) -> bool:
 
 def _tensors(optimizer: NetworkOptimizer, model: Model) -> dict[str, Segment]:
     """The optimizer's parameters by number, and the model's other tensors by name."""
-    tensors = {f"parameter {n}": segment for n, segment in enumerate(optimizer._segments)}
+    tensors = {f"parameter {n}": segment for n, segment in enumerate(optimizer._groups.segments)}
     modules = optimizer._modules if model is None else agents.as_modules(model)
     if model is not None and not modules:
         raise TypeError(f"model must be a module or a list of modules, got {type(model).__name__}")

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.algorithms import Join
 from torch.optim import lr_scheduler
 
 from tests.cases import Awkward, agents_at, flat, least_squares, lipschitz, loss_of, rows, train
@@ -78,7 +79,7 @@ def overflow_on_one_rank(rank):
 def uneven_batches(rank):
     model, optimizer, go = start(rank)
     for epoch in range(25):
-        with optimizer.join():
+        with optimizer.join() if epoch < 20 else Join([optimizer]):
             go([8, 5, epoch % 2 * 8][rank])
         dist.barrier()
     return rows(model), optimizer.steps
@@ -171,7 +172,7 @@ def rank_0_saves(rank):
         model[0].load_state_dict(weights)
         optimizer.load_state_dict(state)
         x = go(STEPS)
-    return x, texts, optimizer.param_groups[0]["lr"] / own
+    return x, texts, float(optimizer.statistics()["lr"][rank]) / own
 
 
 def different_steps(rank):

@@ -125,7 +125,7 @@ def test_ranks_take_the_steps_of_one_process_and_resume_its_checkpoints(tmp_path
         checkpoint.save(tmp_path / label(names), run("nids", names, max_iter=60, tol=0))
     outcomes = run_ranks(across_ranks, 3, [1, 3, 2], tmp_path)
     for n, (method, names) in enumerate(NOVEL):
-        if not names & {"compression", "schedule"}:  # Those two depend on how agents are dealt to ranks.
+        if "schedule" not in names:  # That depends on how agents are dealt to ranks.
             alone = run(method, names, max_iter=35, tol=0)
             assert torch.allclose(torch.cat([o[0][n][0] for o in outcomes]), alone.x, atol=1e-11, rtol=0)
             assert sum(o[0][n][1] for o in outcomes) == alone.bytes_sent
@@ -195,16 +195,22 @@ def test_two_bits_need_twenty_times_fewer_bytes():
 
 @pytest.mark.parametrize("bits", [2, 4, 8])
 @pytest.mark.parametrize("width", [1, 7, 256, 300])
-def test_quantisation_is_packed_unbiased_and_within_one_level(bits, width):
-    generator = torch.Generator().manual_seed(0)
-    values = torch.randn(1, width, generator=generator, dtype=torch.float64).expand(4000, -1)
-    message = compression.encode(values, bits, generator)
+def test_quantisation_is_packed_and_within_half_a_level(bits, width):
+    values = torch.randn(50, width, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    values[0] = 0
+    message = compression.encode(values, bits)
     assert message.dtype == torch.uint8 and message.shape[1] == -(-width * bits // 8) + 4 * -(-width // 256)
-    errors, level = (
-        compression.decode(message, bits, width, torch.float64) - values,
-        2 * values.abs().max() / (2**bits - 1),
-    )
-    assert errors.abs().max() <= level * 1.0001 and errors.mean(0).abs().max() < level / 25
+    errors = compression.decode(message, bits, width, torch.float64) - values
+    assert (errors.abs() <= 1.0001 * values.abs().amax(1, keepdim=True) / (2**bits - 1)).all()
+
+
+@pytest.mark.parametrize("topology", ["ring", "complete", "exponential"])
+@pytest.mark.parametrize(("bits", "c"), [("2bit", "edge"), ("4bit", "spectral")])
+def test_compression_is_stable_where_the_loss_is_too_flat_to_damp_it(topology, bits, c):
+    targets = torch.randn(12, 256, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    problem = LeastSquares(torch.eye(256, dtype=torch.float64).expand(12, -1, -1), targets)
+    result = solve(problem, topology, lr=0.03, c=c, compression=bits, max_iter=2000)
+    assert result.converged and error(result.x, targets.mean(0)) < 1e-8
 
 
 @pytest.mark.parametrize("kind", ["independent", "burst", "one-way"])

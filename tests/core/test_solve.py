@@ -213,6 +213,7 @@ def test_a_callback_sees_every_check_and_can_stop_the_run():
         ({"x0": torch.zeros(3)}, "x0 must have shape"),
         ({"method": "dgd", "lr": [0.01] * 7 + [0.02]}, "agent 7 has 0.02"),
         ({"compression": "3bit"}, "compression must be"),
+        ({"compression": "2bit", "c": "spectral"}, "does not combine with compression"),
         ({"max_iter": 1e3}, "max_iter"),
     ],
 )

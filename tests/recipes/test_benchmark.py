@@ -26,7 +26,7 @@ def test_each_adam_variant_scales_as_its_name_says(method):
     optimizer.step()
     if "tensor" in method:
         square = square.mean(1, keepdim=True).expand(4, 5)
-    divisor = optimizer._divisor({"square": state["square"].flatten(1)}, optimizer.param_groups[0], 3)
+    divisor = optimizer._filter.divisor({"square": state["square"].flatten(1)}, optimizer.param_groups[0], 3)
     torch.testing.assert_close(divisor, square.sqrt() + 1e-8)
 
 

@@ -56,7 +56,7 @@ def apply_prox(prox: Prox, x: Tensor, q: Tensor, alpha: Tensor, scale: float = 1
     x.copy_(settled)
 
 
-class Filter(NamedTuple):
+class FusedFilter(NamedTuple):
     """What happens to a gradient before the rule sees it: `m ← keep·m + add·g`, then `now·g + past·m`."""
 
     gain: float = 1.0  # The weight of the prox.

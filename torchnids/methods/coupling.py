@@ -14,6 +14,7 @@ from torch import Tensor
 from torchnids.methods.base import Rule
 from torchnids.mixing.neighbours import upload
 from torchnids.mixing.network import Network
+from torchnids.mixing.options import MixingOptions
 
 
 def per_agent_steps(lr: Any, k: int) -> np.ndarray:
@@ -123,10 +124,15 @@ class Coupling:
         return max(network.ranks.gather(float(value))) / 2  # Ranks may round differently, and c must not.
 
 
-def check_c(c: object, method: str, rule: Rule, gossip: int | str) -> None:
+def check_c(c: object, method: str, rule: Rule, options: MixingOptions) -> None:
     if c not in ("edge", "max", "spectral") and not (isinstance(c, Real) and 0 < float(c) < math.inf):
         raise ValueError(f'c must be "edge", "max", "spectral" or a positive number, got {c!r}')
     if rule.c != "user" and c != "edge":
         raise ValueError(f"method {method!r} has no c to choose; leave c out")
-    if gossip == "chebyshev" and not isinstance(c, str):
+    if options.gossip == "chebyshev" and not isinstance(c, str):
         raise ValueError('a number for c does not combine with gossip="chebyshev", which sets its own scale')
+    if options.compression == "2bit" and c not in ("edge", "max"):
+        raise ValueError(
+            f'c={c!r} does not combine with compression="2bit", whose rounding a large c amplifies; use '
+            'c="edge" or compression="4bit"'
+        )

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchnids.methods import nids_kernel
-from torchnids.methods.base import Filter
+from torchnids.methods.base import FusedFilter
 from torchnids.methods.buckets import Bucket
 from torchnids.methods.coupling import Steps
 from torchnids.methods.engine import Engine
@@ -55,7 +55,7 @@ class Span:
     group: int
     idle: np.ndarray
     shrink: np.ndarray
-    filter: np.ndarray = field(default_factory=lambda: np.array(Filter()))
+    filter: np.ndarray = field(default_factory=lambda: np.array(FusedFilter()))
 
 
 Spans = Callable[[int], Span]

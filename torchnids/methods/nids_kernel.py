@@ -46,7 +46,7 @@ def sweep(
     idle: np.ndarray,
     # No rows to leave z in x; else (l1, l2, lower, upper) for all agents or for each.
     shrink: np.ndarray,
-    filter: np.ndarray,  # The fields of `Filter`.
+    filter: np.ndarray,  # The fields of `FusedFilter`.
     mode: int,
     c: float,
     indptr: np.ndarray,

@@ -20,8 +20,11 @@ BLOCK = 256
 BITS = {"8bit": 8, "4bit": 4, "2bit": 2}
 
 
-def encode(values: Tensor, bits: int, generator: torch.Generator | None) -> Tensor:
-    """Round each block at random, without bias, to `2^bits` even levels between ± its largest size.
+def encode(values: Tensor, bits: int) -> Tensor:
+    """Round each block to the nearest of `2^bits` even levels between ± its largest size.
+
+    Rounding at random would be unbiased but twice as noisy, and at two bits `d` feeds that noise back until
+    the run diverges. The bias does no harm, since `h` makes up for it.
 
     A row of the result holds its blocks' sizes as float32, then the levels, `8/bits` to a byte.
     """
@@ -30,9 +33,8 @@ def encode(values: Tensor, bits: int, generator: torch.Generator | None) -> Tens
     sizes = blocks.abs().amax(2, keepdim=True).float()
     top = 2**bits - 1
     levels = (blocks / sizes.clamp_min(torch.finfo(torch.float32).tiny)).add_(1).mul_(top / 2)
-    levels += torch.rand(levels.shape, generator=generator, dtype=levels.dtype, device=levels.device)
     per_byte, length = 8 // bits, math.ceil(width * bits / 8)
-    codes = levels.clamp_(0, top).to(torch.uint8).view(k, -1)[:, : length * per_byte]
+    codes = levels.round_().clamp_(0, top).to(torch.uint8).view(k, -1)[:, : length * per_byte]
     packed = codes[:, :length].clone()
     for n in range(1, per_byte):
         packed |= codes[:, n * length : (n + 1) * length] << (n * bits)
@@ -68,11 +70,7 @@ class Compressed(Mixer):
     def disagreement(self, u: Tensor, round: Round) -> Tensor:
         k, width = u.shape
         estimate = round.state["link_estimate"]
-        generator = None
-        if u.is_cpu or (u.is_cuda and torch.cuda.is_available()):
-            seed = hash((round.step, round.column, self.inner.links.first)) % 2**32
-            generator = torch.Generator(u.device).manual_seed(seed)
-        message = encode(u - estimate[:k], self.bits, generator)
+        message = encode(u - estimate[:k], self.bits)
         length = message.shape[1]
         if round.steps is not None:
             message = torch.cat([message, round.steps.values.flatten().view(torch.uint8).view(k, -1)], dim=1)

@@ -5,18 +5,16 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchnids.mixing.network import Network
 from torchnids.optim.agents import Segment, module_segments
+from torchnids.optim.driver import Driver
 from torchnids.optim.staging import Staged
 from torchnids.replicas import Replicas
-
-if TYPE_CHECKING:
-    from torchnids.optim.base import NetworkOptimizer
 
 
 @torch.no_grad()
@@ -48,13 +46,13 @@ def mean_model(modules: Sequence[nn.Module], network: Network) -> nn.Module:
 
 
 @torch.no_grad()
-def statistics(optimizer: NetworkOptimizer) -> dict[str, Any]:
-    layout, engine = optimizer._layout, optimizer._engine
+def statistics(driver: Driver) -> dict[str, Any]:
+    layout, engine, groups = driver.current_layout(), driver.engine, driver.groups
     network, like, doing = engine.network, engine.like, "logging"
     sums = like.new_zeros(4, dtype=torch.float64)
     spread = like.new_zeros(network.k, dtype=torch.float64)
     for segment in layout.segments:
-        group, state = optimizer.param_groups[segment.group], layout.state_of(segment)
+        group, state = groups.settings[segment.group], layout.state_of(segment)
         staged = Staged(segment, like, state.get("master"))
         staged.take_gradients(None)
         step = max(1, (1 << 19) // max(network.counts))
@@ -63,7 +61,7 @@ def statistics(optimizer: NetworkOptimizer) -> dict[str, Any]:
             parts = [x, g, *([state["q"][:, start : start + step]] if "q" in state else [])]
             x_mean, g_mean, *q_mean = network.means(parts, doing)
             deviation = x - x_mean
-            pooled = g_mean + optimizer._penalty_gradient(x_mean, q_mean[0] if q_mean else None, group)
+            pooled = g_mean + groups.filter.decay_gradient(x_mean, group) + sum(q_mean) / segment.gain
             sums[0] += network.consensus_squared(deviation, engine.steps)
             sums[1] += network.among_present(x).count_nonzero()
             sums[2] += pooled.square().sum() * network.ranks.leader
@@ -75,7 +73,7 @@ def statistics(optimizer: NetworkOptimizer) -> dict[str, Any]:
         "residual": math.sqrt(residual),
         "nonzeros": nonzeros / int(network.alive.sum()),
         "bytes_sent": bytes_sent,
-        "lr": _everyone(network, torch.from_numpy(optimizer._alpha()[0]), doing),
+        "lr": _everyone(network, torch.from_numpy(groups.alpha()[0]), doing),
         "spread": _everyone(network, spread.sqrt(), doing),
     }
 

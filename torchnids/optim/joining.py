@@ -1,41 +1,44 @@
-"""Ranks with different numbers of batches."""
+"""Ranks with different numbers of batches: those that have finished take idle steps until all have."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import torch
+from torch.distributed.algorithms.join import JoinHook
 
-if TYPE_CHECKING:
-    from torchnids.optim.base import NetworkOptimizer
+from torchnids.optim.driver import Driver
+from torchnids.optim.stepping import Step
 
 _DOING = "join()"
 
 
-class Joining:
-    """A rank that leaves the context takes idle steps until all have left.
+class Joining(JoinHook):
+    """The context of `optimizer.join()`, and the hook for torch's own `Join`.
 
-    Each step inside it is announced by a one-number collective that only finished ranks wait for.
+    Each step inside the context is announced by a one-number collective that only finished ranks wait for.
     """
 
-    def __init__(self, optimizer: NetworkOptimizer) -> None:
-        self.optimizer, self.ranks = optimizer, optimizer.ranks
+    def __init__(self, driver: Driver) -> None:
+        self.driver, self.ranks, self.active = driver, driver.network.ranks, False
         self._settle = lambda: torch.zeros(1)
 
     def __enter__(self) -> None:
-        if self.optimizer._joining is not None:
+        if self.ranks.survive:
+            raise ValueError("join() does not combine with survive=True, since it needs every rank")
+        if self.active:
             raise RuntimeError("join() is already active on this optimizer")
-        self.optimizer._joining = self
+        self.active = True
 
     def announce(self, working: bool = True) -> None:
         self._settle()
-        flag = self.optimizer._engine.like.new_full((1,), float(working))
-        self._settle = self.ranks.start_max(flag, _DOING)
+        self._settle = self.ranks.start_max(self.driver.engine.like.new_full((1,), float(working)), _DOING)
+
+    def main_hook(self) -> None:
+        Step(self.driver, idle=True).finish()
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
-        self.optimizer._joining = None
+        self.active = False
         while error is None and self.ranks.size > 1:
             self.announce(working=False)
             if not self._settle():
                 return
-            self.optimizer._step(idle=True)
+            self.main_hook()

@@ -42,5 +42,4 @@ def backward_while_sending(step: Step, loss: Tensor) -> None:
     finally:
         for handle in handles:
             handle.remove()
-    with torch.no_grad():
-        step.inspect(range(uninspected))
+    step.inspect(range(uninspected))

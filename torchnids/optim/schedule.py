@@ -24,8 +24,8 @@ class Schedule:
     def __init__(self, k: int) -> None:
         self.table = np.zeros((3, 0, k))
 
-    def add_group(self) -> None:
-        self.table = np.pad(self.table, ((0, 0), (0, 1), (0, 0)))
+    def make_room(self, groups: int) -> None:
+        self.table = np.pad(self.table, ((0, 0), (0, groups - self.table.shape[1]), (0, 0)))
 
     def follow(self, alpha: np.ndarray, nominal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Note new step sizes. Returns the factor by which to slow `d`, and where `q` is no longer valid."""

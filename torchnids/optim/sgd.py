@@ -2,17 +2,11 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any, Unpack
 
-from torch import Tensor
-
-from torchnids.methods.base import Filter, Rule
-from torchnids.optim.agents import Segment
 from torchnids.optim.base import NetworkOptimizer, NetworkOptions
-from torchnids.prox import Prox
+from torchnids.optim.filters import Momentum
 from torchnids.ranks import DEFAULT_TIMEOUT
 from torchnids.topology import Topology
 
@@ -23,8 +17,6 @@ class DecentralizedOptimizer(NetworkOptimizer):
     "apapc" and "opapc" take `lr = 1/L` and need `mu`, every agent's strong convexity; "acc-dngd" uses it if
     it is given.
     """
-
-    _kind = "NIDSOptimizer or DecentralizedOptimizer"
 
     def __init__(
         self,
@@ -46,47 +38,10 @@ class DecentralizedOptimizer(NetworkOptimizer):
     ) -> None:
         defaults = {"lr": lr, "momentum": momentum, "nesterov": nesterov, "weight_decay": weight_decay}
         defaults["prox"] = prox
+        ranks: dict[str, Any] = {"init_sync": init_sync, "process_group": process_group, "timeout": timeout}
         super().__init__(
-            agents, defaults, method, topology, c, init_sync, process_group, timeout, network, mu
+            agents, defaults, Momentum(), network, topology=topology, c=c, method=method, mu=mu, **ranks
         )
-
-    def _check_method(self, rule: Rule, c: str | float, mu: float | None) -> None:
-        if rule.needs_problem:
-            raise ValueError(f"method {self._method!r} needs more than gradients; use it through solve()")
-        if mu is not None and not (rule.uses_convexity and 0 < mu < math.inf):
-            raise ValueError(f"mu must be positive, and is for apapc, opapc and acc-dngd alone; got {mu}")
-        if mu is None and rule.needs_convexity:
-            raise ValueError(f"method {self._method!r} needs mu, the strong convexity of every agent's loss")
-        self._accelerates = rule.accelerates
-
-    def _check_group(self, group: dict[str, Any], prox: Prox | None) -> None:
-        if not 0 <= group["momentum"] < 1:
-            raise ValueError(f"momentum must be at least 0 and below 1, got {group['momentum']}")
-        if not 0 <= group["weight_decay"] < math.inf:
-            raise ValueError(f"weight_decay must not be negative, got {group['weight_decay']}")
-        if group["nesterov"] and not group["momentum"]:
-            raise ValueError("nesterov=True needs a momentum above 0")
-        if group["momentum"] and self._accelerates:
-            raise ValueError(f"momentum does not combine with method {self._method!r}, which has its own")
-
-    def _filter_state(self, group: Mapping[str, Any]) -> tuple[str, ...]:
-        return ("momentum",) if group["momentum"] else ()
-
-    def _filter(self, x: Tensor, g: Tensor, state: dict[str, Tensor], group: Any, taken: int) -> Tensor:
-        if group["weight_decay"]:
-            g = g.add(x, alpha=group["weight_decay"])
-        if not group["momentum"]:
-            return g
-        total = state["momentum"].mul_(group["momentum"]).add_(g)
-        return g.add(total, alpha=group["momentum"]) if group["nesterov"] else total
-
-    def _fused_filter(self, group: Any, segment: Segment) -> Filter:
-        beta = group["momentum"]
-        now, past = (1, beta) if group["nesterov"] or not beta else (0, 1)
-        return Filter(segment.gain, beta, 1, now, past, group["weight_decay"])
-
-    def _penalty_gradient(self, x: Tensor, q: Tensor | None, group: Any) -> Tensor | float:
-        return group["weight_decay"] * x + (0.0 if q is None else q * (1 - group["momentum"]))
 
 
 class NIDSOptimizer(DecentralizedOptimizer):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,54 +12,48 @@ from torch import Tensor
 
 from torchnids.methods import saving
 from torchnids.mixing.base import LAYOUT_PREFIX
-from torchnids.optim.agents import Segment
-
-if TYPE_CHECKING:
-    from torchnids.optim.base import NetworkOptimizer
+from torchnids.optim.driver import Driver
 
 _NOT_SAVED = ("params", "param_names", "prox")
-_RATES = ("lr", "initial_lr", "max_lr", "min_lr")
+_OPTIMIZERS = {"momentum": "NIDSOptimizer or DecentralizedOptimizer", "adam": "NIDSAdamW", None: "solve"}
 
 
-def pack(optimizer: NetworkOptimizer) -> dict[str, Any]:
+def pack(driver: Driver) -> dict[str, Any]:
     """Under "state", tensors with a row for each agent: "schedule", and "n.name" for parameter n's."""
-    saved = saving.export(optimizer._engine)
+    driver.watch.check(driver.network.first, wait=True)
+    saved = saving.export(driver.engine)
     state = {name: rows.clone() for name, rows in saved["state"].items() if name.startswith(LAYOUT_PREFIX)}
-    for n, segment in enumerate(optimizer._segments):
-        state |= {f"{n}.{name}": rows.clone() for name, rows in held(optimizer, segment).items()}
-    state["schedule"] = torch.tensor(optimizer._schedule.table).permute(2, 0, 1).contiguous()
+    for n, segment in enumerate(driver.groups.segments):
+        state |= {f"{n}.{name}": rows.clone() for name, rows in driver.held(segment).items()}
+    state["schedule"] = torch.tensor(driver.schedule.table).permute(2, 0, 1).contiguous()
     groups = [
         {key: _plain(group[key]) for key in group if key not in _NOT_SAVED}
-        for group in optimizer.param_groups
+        for group in driver.groups.settings
     ]
     return saved | {
         "state": state,
-        "optimizer": type(optimizer)._kind,
+        "optimizer": driver.groups.filter.name,
         "groups": groups,
-        "groups_of": [optimizer._network.first, optimizer._network.k],
+        "groups_of": [driver.network.first, driver.network.k],
         "segments": [
-            [s.group, list(s.shape), s.trained, s.taken, s.total, s.gain] for s in optimizer._segments
+            [s.group, list(s.shape), s.trained, s.taken, s.total, s.gain] for s in driver.groups.segments
         ],
     }
 
 
-def held(optimizer: NetworkOptimizer, segment: Segment) -> dict[str, Tensor]:
-    """A segment's state, frozen or not, each as `(k, *shape)`."""
-    states = [optimizer.state.get(tensor, {}) for tensor in segment.tensors]
-    return {name: segment.join([state[name] for state in states]) for name in states[0]}
-
-
-def check(optimizer: NetworkOptimizer, saved: Mapping[str, Any]) -> None:
-    saving.check(optimizer._engine, saved)
-    if saved.get("optimizer") != type(optimizer)._kind:
-        raise ValueError(f"the state is of {saved.get('optimizer', 'solve')}, not of {type(optimizer)._kind}")
+def check(driver: Driver, saved: Mapping[str, Any]) -> None:
+    saving.check(driver.engine, saved)
+    if (kind := saved.get("optimizer")) != driver.groups.filter.name:
+        raise ValueError(
+            f"the state is of {_OPTIMIZERS[kind]}, not of {_OPTIMIZERS[driver.groups.filter.name]}"
+        )
     theirs = [(group, tuple(shape)) for group, shape, *_ in saved["segments"]]
-    if len(theirs) != len(optimizer._segments) or len(saved["groups"]) != len(optimizer.param_groups):
+    if len(theirs) != len(driver.groups.segments) or len(saved["groups"]) != len(driver.groups.settings):
         raise ValueError(
             f"the state has {len(theirs)} parameters in {len(saved['groups'])} groups, but the optimizer has "
-            f"{len(optimizer._segments)} in {len(optimizer.param_groups)}"
+            f"{len(driver.groups.segments)} in {len(driver.groups.settings)}"
         )
-    for segment, (group, shape) in zip(optimizer._segments, theirs, strict=True):
+    for segment, (group, shape) in zip(driver.groups.segments, theirs, strict=True):
         if (group, shape) != (segment.group, tuple(segment.shape)):
             raise ValueError(
                 f"{segment.name} has shape {tuple(segment.shape)} in group {segment.group}, but the state "
@@ -68,17 +62,17 @@ def check(optimizer: NetworkOptimizer, saved: Mapping[str, Any]) -> None:
 
 
 @torch.no_grad()
-def unpack(optimizer: NetworkOptimizer, saved: Mapping[str, Any]) -> None:
+def unpack(driver: Driver, saved: Mapping[str, Any]) -> None:
     """Load a state that has passed `check`, on every rank at once."""
-    layout, engine, network = optimizer._current_layout(), optimizer._engine, optimizer._network
+    layout, engine, network = driver.current_layout(), driver.engine, driver.network
     state, rows_saved = saved["state"], len(saved["state"]["schedule"])
-    same_columns = [s.trained for s in optimizer._segments] == [facts[2] for facts in saved["segments"]]
+    same_columns = [s.trained for s in driver.groups.segments] == [facts[2] for facts in saved["segments"]]
     flat = {name: rows for name, rows in state.items() if name.startswith(LAYOUT_PREFIX)}
-    parts: list[dict[str, Tensor]] = [{} for _ in optimizer._segments]
+    parts: list[dict[str, Tensor]] = [{} for _ in driver.groups.segments]
     for key, rows in state.items():
         if "." in key:
             parts[int(key.split(".")[0])][key.split(".")[1]] = rows
-    for segment, part, facts in zip(optimizer._segments, parts, saved["segments"], strict=True):
+    for segment, part, facts in zip(driver.groups.segments, parts, saved["segments"], strict=True):
         segment.taken, segment.total, segment.gain = facts[3:]
         for name, rows in part.items() if segment.trained else ():
             if name not in flat:
@@ -87,52 +81,59 @@ def unpack(optimizer: NetworkOptimizer, saved: Mapping[str, Any]) -> None:
                 rows_saved, -1
             )
 
-    # Another agent's learning rates are carried over in proportion, since each may have its own.
-    start, count = saved["groups_of"]
-    ratios = []
-    for group, theirs, first in zip(
-        optimizer.param_groups, saved["groups"], optimizer._first_lr, strict=True
-    ):
-        source = network.gather(first, saving.DOING)[start : start + count].max(initial=0)
-        ratios.append(float(first.max() / source) if source else 1.0)
-        group.update(copy.deepcopy({key: value for key, value in theirs.items() if key != "lr_scale"}))
-        for key in _RATES:
-            if ratios[-1] != 1 and isinstance(group.get(key), float):
-                group[key] *= ratios[-1]
-        if [start, count] == [network.first, network.k]:
-            group["lr_scale"] = copy.copy(theirs["lr_scale"])
-    table = saving.fit_rows(state["schedule"].cpu(), network.k).permute(1, 2, 0).numpy().copy()
-    if saved["first"] != network.first:
-        table[:2] *= np.array(ratios)[:, None]
-    optimizer._schedule.table = table
+    table = _load_groups(driver, saved)
 
-    peaks = np.maximum(table[0], np.array(optimizer._first_lr)).max(1)
+    peaks = np.maximum(table[0], np.array(driver.groups.first_lr)).max(1)
     reach = sum(float(s.rows().float().norm()) / peaks[s.group] for s in layout.segments if peaks[s.group])
     described = {**saved, "state": flat} | ({} if same_columns else {"fingerprint": None, "primed": False})
     repaired = saving.restore(engine, described, reach * network.k**0.5)
-    optimizer.state.clear()
-    for segment, part in zip(optimizer._segments, parts, strict=True):
+    driver.state.clear()
+    for segment, part in zip(driver.groups.segments, parts, strict=True):
         for name, rows in part.items() if not (segment.trained or repaired) else ():
-            for tensor, value in zip(segment.tensors, segment.split(rows.clone()), strict=True):
-                optimizer.state[tensor][name] = value
-    optimizer._reconnect()
+            driver.hold(segment, name, saving.fit_rows(rows, network.k).clone())
+    driver.reconnect()
 
 
-def to_torch(optimizer: NetworkOptimizer, saved: dict[str, Any], numbered: dict[str, Any]) -> dict[str, Any]:
-    """Move the parameters' state out of `saved` into `numbered`, which `torch.optim` made."""
-    tensors = [tensor for group in optimizer.param_groups for tensor in group["params"]]
+def _load_groups(driver: Driver, saved: Mapping[str, Any]) -> np.ndarray:
+    """Load the groups' settings and the schedule's table, which is returned.
+
+    Agents may have their own step sizes. Given another agent's `lr`, as its scheduler will go on giving it,
+    each keeps its proportion to it in `lr_scale`.
+    """
+    network, groups, (start, count) = driver.network, driver.groups, saved["groups_of"]
+    table = saving.fit_rows(saved["state"]["schedule"].cpu(), network.k).permute(1, 2, 0).numpy().copy()
+    for n, (group, theirs) in enumerate(zip(groups.settings, saved["groups"], strict=True)):
+        source = network.gather(groups.first_lr[n], saving.DOING)
+        source = (source[start : start + count] if start < network.n else source).max()
+        group.update(copy.deepcopy(theirs))
+        if [start, count] != [network.first, network.k]:
+            share = groups.first_lr[n] / source if source else np.ones(network.k)
+            scale = share * max(theirs["lr_scale"] or [1.0])
+            group["lr_scale"] = None if (scale == 1).all() else scale.tolist()
+            if saved["first"] != network.first:
+                table[:2, n] *= share
+    driver.schedule.table = table
+    return table
+
+
+def to_torch(driver: Driver, numbered: dict[str, Any]) -> dict[str, Any]:
+    """The state in the form of `numbered`, which `torch.optim` made, with the rest under "torchnids"."""
+    saved = pack(driver)
+    tensors = [tensor for group in driver.groups.settings for tensor in group["params"]]
     number = {id(tensor): n for n, tensor in enumerate(tensors)}
     state: dict[int, dict[str, Tensor]] = {}
     for key in [key for key in saved["state"] if "." in key]:
-        segment = optimizer._segments[int(key.split(".")[0])]
+        segment = driver.groups.segments[int(key.split(".")[0])]
         for tensor, part in zip(segment.tensors, segment.split(saved["state"].pop(key)), strict=True):
             state.setdefault(number[id(tensor)], {})[key.split(".")[1]] = part
     groups = [
         values | {key: group[key] for key in ("params", "param_names") if key in group}
         for values, group in zip(saved.pop("groups"), numbered["param_groups"], strict=True)
     ]
-    saved["numbers"] = [[number[id(tensor)] for tensor in segment.tensors] for segment in optimizer._segments]
-    saved["stacked"] = optimizer._segments[0].stacked
+    saved["numbers"] = [
+        [number[id(tensor)] for tensor in segment.tensors] for segment in driver.groups.segments
+    ]
+    saved["stacked"] = driver.groups.segments[0].stacked
     return numbered | {"state": state, "param_groups": groups, "torchnids": saved}
 
 

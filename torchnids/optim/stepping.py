@@ -13,11 +13,11 @@ from torchnids.methods.buckets import Bucket, Piece
 from torchnids.mixing.base import EdgeSteps, expand
 from torchnids.mixing.neighbours import on_host, upload
 from torchnids.optim import health
+from torchnids.optim.driver import Driver
 from torchnids.optim.staging import Staged
 
 if TYPE_CHECKING:
     from torchnids.methods.fused import Span
-    from torchnids.optim.base import NetworkOptimizer
 
 
 class Step:
@@ -26,12 +26,13 @@ class Step:
     That is the step it would take at the solution, so its neighbours neither wait nor are led astray.
     """
 
-    def __init__(self, optimizer: NetworkOptimizer, idle: bool = False) -> None:
-        self.optimizer, self.engine, self.layout = optimizer, optimizer._engine, optimizer._current_layout()
-        self.network, self.segments = self.engine.network, self.layout.segments
-        self.steps, self.leapt = optimizer._step_sizes()
-        self.scale: Tensor | None = getattr(optimizer, "grad_scale", None)
-        self.overflow: Tensor | None = getattr(optimizer, "found_inf", None)
+    def __init__(
+        self, driver: Driver, idle: bool, grad_scale: Tensor | None = None, found_inf: Tensor | None = None
+    ) -> None:
+        self.driver, self.engine, self.layout = driver, driver.engine, driver.current_layout()
+        self.network, self.segments, self.groups = driver.network, self.layout.segments, driver.groups
+        self.steps, self.leapt = driver.step_sizes()
+        self.scale, self.overflow = grad_scale, found_inf
         self.host = on_host(self.engine.like)
         self.resting = idle or (self.host and self.overflow is not None and bool(self.overflow))
         self.idle = ~self.network.here | self.resting
@@ -41,7 +42,8 @@ class Step:
         self._staged: dict[int, Staged] = {}
         self._spans: dict[int, Span] = {}
 
-    def inspect(self, indices: range | list[int]) -> None:
+    @torch.no_grad()
+    def inspect(self, indices: range) -> None:
         """Idle the agents whose gradients of these segments are not finite."""
         if self.resting or not indices:
             return
@@ -54,7 +56,7 @@ class Step:
         here = self.network.base.constant("here", self.network.here, self.engine.like)
         self.device_idle = bad | ~here
         if self.overflow is None:
-            self.optimizer._watch.note(bad & here, self.engine.steps + 1)
+            self.driver.watch.note(bad & here, self.engine.steps + 1)
         else:
             self.device_idle |= self.overflow.to(bad.device, non_blocking=True) != 0
 
@@ -64,6 +66,7 @@ class Step:
         self.layout.fused.launch(self.layout.buckets[self.sent], self._span, self.steps, self._close)
         self.sent += 1
 
+    @torch.no_grad()
     def finish(self) -> None:
         fused, alone = self.layout.fused, self.network.ranks.size == 1
         step, first = self.engine.steps + 1, self.network.first
@@ -78,11 +81,11 @@ class Step:
         else:
             fused.run(self.layout.buckets[self.sent :], self._span, self.steps, self._close)
         self.engine.advance()
-        for hook in list(self.optimizer._round_hooks.values()):
+        for hook in list(self.driver.round_hooks.values()):
             hook()
         if failed:
             raise health.failure(failed, step, "that gradient was left out, and the neighbours are unharmed")
-        self.optimizer._watch.check(first, wait=False)
+        self.driver.watch.check(first, wait=False)
 
     def _unused(self, index: int) -> bool:
         """Whether the segment has no gradient anywhere, so that `torch.optim` would pass it over."""
@@ -97,7 +100,7 @@ class Step:
                 staged.gs = staged.xs  # Never read: every agent is idle.
             else:
                 staged.take_gradients(self.scale)
-                segment.count_step(self.optimizer.param_groups[segment.group])
+                segment.count_step(self.groups.settings[segment.group])
             if self.leapt is not None:
                 self._renew_subgradient(staged, self.leapt[segment.group])
             self._staged[index] = staged
@@ -106,22 +109,22 @@ class Step:
     def _renew_subgradient(self, staged: Staged, agents: np.ndarray) -> None:
         """A `q` found at a vanishing step size is mostly rounding. Put in what it is at the solution."""
         segment = staged.segment
-        state, group = self.layout.state_of(segment), self.optimizer.param_groups[segment.group]
-        if self.optimizer._proxes[segment.group] is not None:
+        state, group = self.layout.state_of(segment), self.groups.settings[segment.group]
+        if self.groups.proxes[segment.group] is not None:
             x, g = (staged.columns(parts, 0, staged.width) for parts in (staged.xs, staged.gs))
-            g = segment.gain * (g + self.optimizer._penalty_gradient(x, None, group))
+            g = segment.gain * (g + self.groups.filter.decay_gradient(x, group))
             fresh = (-g - state["d"]).nan_to_num_(0, 0, 0) * (staged.gs is not staged.xs)
             state["q"].copy_(torch.where(upload(agents, x)[:, None], fresh, state["q"]))
 
     def _close(self, index: int) -> None:
         """Apply the prox if the update has not, and hand the values back to the parameters."""
         staged, span, segment = self._staged.pop(index), self._spans.pop(index, None), self.segments[index]
-        optimizer, group = self.optimizer, self.optimizer.param_groups[segment.group]
-        prox = optimizer._proxes[segment.group]
+        group = self.groups.settings[segment.group]
+        prox = self.groups.proxes[segment.group]
         if prox is not None and (span is None or not len(span.shrink)):
             x, state = segment.join(staged.xs), self.layout.state_of(segment)
             alpha = self.steps.columns("alpha", [segment.group], x)
-            divisor = optimizer._divisor(state, group, segment.taken)
+            divisor = self.groups.filter.divisor(state, group, segment.taken)
             alpha = (
                 alpha.view(-1, *[1] * (x.ndim - 1)) if divisor is None else (alpha / divisor).view(x.shape)
             )
@@ -135,7 +138,7 @@ class Step:
             from torchnids.methods.fused import Span
 
             staged, segment = self._open(index), self.segments[index]
-            group = self.optimizer.param_groups[segment.group]
+            group = self.groups.settings[segment.group]
             torch.autograd.graph.increment_version(segment.tensors)
             self._spans[index] = Span(
                 xs=staged.addresses(staged.xs),
@@ -144,8 +147,8 @@ class Step:
                 width=staged.width,
                 group=segment.group,
                 idle=np.ones_like(self.idle) if self._unused(index) else self.idle,
-                shrink=self.layout.shrink_table(segment, self.optimizer._proxes[segment.group]),
-                filter=np.array(self.optimizer._fused_filter(group, segment), np.float64),
+                shrink=self.layout.shrink_table(segment, self.groups.proxes[segment.group]),
+                filter=np.array(self.groups.filter.fused(group, segment), np.float64),
             )
         return self._spans[index]
 
@@ -172,15 +175,15 @@ class Step:
 
     def _filtered(self, piece: Piece) -> tuple[Tensor, Tensor, Tensor | None]:
         """A piece's values, the gradient that the rule should see, and what divides its step sizes."""
-        optimizer, segment, staged = self.optimizer, self.segments[piece.index], self._open(piece.index)
+        filter, segment, staged = self.groups.filter, self.segments[piece.index], self._open(piece.index)
         x, g = (staged.columns(parts, piece.start, piece.stop) for parts in (staged.xs, staged.gs))
-        state, group = self.layout.state_of(segment, piece), optimizer.param_groups[segment.group]
+        state, group = self.layout.state_of(segment, piece), self.groups.settings[segment.group]
         idle, unused = self.device_idle, self._unused(piece.index)
         if idle is None and self.idle.any():
             idle = upload(self.idle, x)
         if not unused:
-            before = {} if idle is None else {n: state[n].clone() for n in optimizer._filter_state(group)}
-            g = optimizer._filter(x, g, state, group, segment.taken)
+            before = {} if idle is None else {n: state[n].clone() for n in filter.state_names(group)}
+            g = filter.apply(x, g, state, group, segment.taken)
         if unused or idle is not None:
             resting = -sum((state[name] for name in ("d", "q") if name in state), torch.zeros_like(x))
             if unused or idle is None:
@@ -189,7 +192,7 @@ class Step:
                 g = torch.where(idle[:, None], resting, g)
                 for name, old in before.items():
                     state[name].copy_(torch.where(idle[:, None], old, state[name]))
-        return x, g, optimizer._divisor(state, group, segment.taken)
+        return x, g, filter.divisor(state, group, segment.taken)
 
 
 def _side_by_side(parts: tuple[Any, ...]) -> Tensor:
