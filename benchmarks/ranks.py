@@ -50,7 +50,7 @@ def main() -> None:
         sys.exit(subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}).returncode)
     dist.init_process_group("gloo")
     kinds = ["no communication", "DDP", "Decent-DP", "NIDS", "NIDS, overlapped"]
-    timings = Timings({kind: trainer(kind) for kind in kinds}, turns=15, calls=8)
+    timings = Timings({kind: trainer(kind) for kind in kinds}, turns=41, calls=6)
     for kind in kinds if dist.get_rank() == 0 else ():
         what = f"{kind} ({timings.median(kind) * 1e3:.1f} ms), times DDP"
         report(what, timings.ratio(kind, "DDP"), at_most=1 if kind == "NIDS" else None)

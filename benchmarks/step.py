@@ -42,7 +42,7 @@ def main() -> None:
         "NIDSAdamW": NIDSAdamW(stacked()),
     }
     targets = {"NIDS": 1.5, "NIDS, separate modules": 1.5, "NIDS with L1": 2.5}
-    timings = Timings({name: optimizer.step for name, optimizer in optimizers.items()}, turns=15, calls=4)
+    timings = Timings({name: optimizer.step for name, optimizer in optimizers.items()}, turns=11, calls=3)
     model = AGENTS * SIDE * SIDE * 4
     for name, optimizer in optimizers.items():
         state = sum(value.nbytes for values in optimizer.state.values() for value in values.values())

@@ -86,7 +86,7 @@ def next_check(iterations: list[int], residuals: list[float], tol: float, watche
     """When to look again: half-way to where the present rate would reach `tol`, within limits."""
     now = iterations[-1]
     if tol == 0:  # Nothing rests on these checks, so they thin out unless a callback wants them.
-        return now + _LONGEST_GAP - now % _LONGEST_GAP if watched else max(_LONGEST_GAP, 2 * now)
+        return now + _LONGEST_GAP - now % _LONGEST_GAP if watched else max(_LONGEST_GAP, 4 * now)
     gap = min(now // 3, _LONGEST_GAP)
     if len(residuals) > 1 and tol < residuals[-1] < residuals[-2]:
         rate = math.log(residuals[-2] / residuals[-1]) / (now - iterations[-2])

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -76,7 +78,8 @@ class Iteration:
             table = shrink_table(self.problem.prox, x)
             self.spans = [Span(*addresses, 0, engine.width, 0, ~network.here, table)]
             self.buckets = cut([engine.width], [0], max(network.counts), x)
-            self.fused = FusedStep(engine)
+            self.fused, self.g = FusedStep(engine), torch.empty_like(x)
+            self.gradient_into = self.problem._bind_gradient(x, self.g)
 
     def gradient(self, x: Tensor) -> Tensor:
         g = self.problem.gradient(x)
@@ -94,16 +97,32 @@ class Iteration:
         return Block(self.x, g, self.alpha, self.pull, mixer, round, engine.age, self.problem.prox)
 
     def advance(self, count: int) -> None:
-        engine, x = self.engine, self.x
-        for _ in range(count):
-            g = self.gradient(x) if engine.rule.needs_gradient else x
+        engine = self.engine
+        self.evaluations += count * engine.rule.needs_gradient
+        while count and not self._advance_bare(count):
+            g = self.gradient(self.x) if engine.rule.needs_gradient else self.x
             if self.fused is None:
                 engine.update(self.block(g))
             else:
                 self.spans[0].gs[0] = g.data_ptr()
                 self.fused.run(self.buckets, self.spans.__getitem__, self.steps, self._settle)
             engine.advance()
-        self.evaluations += count * engine.rule.needs_gradient
+            count -= 1
+
+    def _advance_bare(self, count: int) -> bool:
+        """Take all `count` steps as bare kernel calls if possible, since Python is most of a small step."""
+        if self.fused is None or self.gradient_into is None:
+            return False
+        if (step := self.fused.bound(self.spans[0], self.steps)) is None:
+            return False
+        self.spans[0].gs[0] = self.g.data_ptr()
+        calls = [self.gradient_into, step, self.engine.advance]
+        if self.problem.prox is not None and not len(self.spans[0].shrink):
+            calls.insert(2, partial(self._settle, 0))
+        for call in chain.from_iterable(repeat(calls, count)):
+            call()
+        self.fused.count(self.buckets, self.steps, count)
+        return True
 
     def _settle(self, index: int) -> None:
         """Apply a prox that the fused kernel does not know."""

@@ -23,6 +23,7 @@ from tests.cases import (
 )
 from torchnids import LinkFailures, NIDSAdamW, NIDSOptimizer, Replicas, Topology, prox
 from torchnids.methods import buckets
+from torchnids.optim import stepping
 
 A, B = least_squares(8)
 L = float(lipschitz(A).max())
@@ -268,6 +269,35 @@ def test_a_non_finite_gradient_is_named_and_changes_nothing(dtype, value, fused)
     with pytest.raises(FloatingPointError, match="agent 5 at step 5"):
         optimizer.step()
     assert torch.equal(rows(agents), before) and optimizer.steps == 4
+
+
+@pytest.mark.parametrize("kind", [NIDSOptimizer, NIDSAdamW])
+def test_a_non_finite_gradient_too_large_to_look_over_first_is_named_and_left_out(kind, monkeypatch):
+    monkeypatch.setattr(stepping, "LOOK_AHEAD_LIMIT", 0)
+    agents = Replicas(nn.Linear(4000, 1), 4)
+    optimizer = kind(agents, 0.1, prox=prox.L1(0.1))
+    for _ in range(3):
+        agents.weight.grad, agents.bias.grad = torch.randn(4, 1, 4000), torch.randn(4, 1)
+        optimizer.step()
+    agents.weight.grad[2, 0, 3333] = torch.inf
+    with pytest.raises(FloatingPointError, match="agent 2 at step 4"):
+        optimizer.step()
+    state = optimizer.state[agents.weight]
+    assert all(tensor.isfinite().all() for tensor in (agents.weight, *state.values()))
+    assert state["d"].sum(0).norm() < 1e-6 * state["d"].norm()
+
+
+@pytest.mark.parametrize("regulariser", [None, prox.ElasticNet(0.5, 0.2), prox.L1(torch.arange(5.0))])
+def test_fused_adamw_is_the_plain_one(regulariser):
+    ends = []
+    for fused in (True, False):
+        agents = zeros()
+        optimizer = NIDSAdamW(
+            agents, torch.linspace(0.01, 0.03, 8), topology="star", prox=regulariser, fused=fused
+        )
+        ends.append((train(optimizer, agents, A, B, 30), optimizer.bytes_sent))
+    assert torch.allclose(ends[0][0], ends[1][0], atol=1e-11, rtol=0)
+    assert ends[0][1] == ends[1][1] == 29 * 14 * 2 * 5 * 8  # Rounds, edges, values and step sizes, bytes.
 
 
 def test_the_consensus_model_averages_buffers_and_leaves_training_alone():

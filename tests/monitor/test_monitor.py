@@ -208,3 +208,12 @@ def test_refusals(tmp_path):
             monitor(0.5)
     with pytest.raises(ValueError, match="is closed"):
         monitor.log(1.0)
+
+
+def test_a_second_name_logged_in_a_reported_step_belongs_to_that_step(tmp_path):
+    with Monitor(tmp_path, every=2) as monitor:
+        for step in range(1, 7):
+            monitor.log(1.0, step=step)
+            if step == 4:
+                monitor.log(accuracy=0.5, step=step)
+    assert curve(tmp_path, "accuracy") == {4: 0.5}

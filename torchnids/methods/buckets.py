@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-BUCKET_BYTES = {"cpu": 1 << 21, "cuda": 1 << 25}
+BUCKET_BYTES = {"cpu": 1 << 22, "cuda": 1 << 25}
 _MULTIPLE = 256  # Of columns: keeps the blocks of compression whole.
 
 

@@ -10,7 +10,7 @@ from torchnids.methods.base import Block, Rule
 from torchnids.methods.nids import NIDS
 from torchnids.methods.table import refusal
 from torchnids.mixing.base import LAYOUT_PREFIX, EdgeSteps, Round
-from torchnids.mixing.neighbours import on_host, upload
+from torchnids.mixing.neighbours import large_zeros, on_host, upload
 from torchnids.mixing.network import Network, NetworkChange
 
 _CENTRING_PERIOD = 128
@@ -43,7 +43,7 @@ class Engine:
     def keep(self, name: str) -> Tensor:
         """The state `name`, a row for each agent, started at zero if it is new."""
         if name not in self.state:
-            self.state[name] = self.like.new_zeros(self.network.k, self.width)
+            self.state[name] = large_zeros(self.network.k, self.width, self.like)
         return self.state[name]
 
     def round(self, start: int, stop: int, c: float = 1.0, steps: EdgeSteps | None = None) -> Round:

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import cache
+from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchnids.methods import nids_kernel
@@ -18,14 +15,15 @@ from torchnids.methods.base import FusedFilter
 from torchnids.methods.buckets import Bucket
 from torchnids.methods.coupling import Steps
 from torchnids.methods.engine import Engine
+from torchnids.methods.threads import NUMBERS_A_THREAD, share_out
 from torchnids.mixing import kernel
-from torchnids.mixing.neighbours import ZEROS
+from torchnids.mixing.base import Round
+from torchnids.mixing.neighbours import ZEROS, large_zeros
 from torchnids.prox import Prox
 
-_TILE = 512
+_TILE = 1536
 _TILE_NUMBERS = 1 << 20  # Tiles are narrowed, down to 64 columns, to keep one for all agents this small.
-_NUMBERS_A_THREAD = 1 << 18
-_IN_FLIGHT = 3
+_IN_FLIGHT = 4
 _STATE = ("d", "q", "momentum", "square")
 LEAVE_Z = np.empty((0, 4))
 _NO_PROX = np.array([[0, 0, -np.inf, np.inf]])
@@ -55,31 +53,12 @@ class Span:
     group: int
     idle: np.ndarray
     shrink: np.ndarray
+    watch: bool = False
     filter: np.ndarray = field(default_factory=lambda: np.array(FusedFilter()))
 
 
 Spans = Callable[[int], Span]
 Done = Callable[[int], None]
-
-
-@cache
-def _pool(pid: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_name_prefix="torchnids")
-
-
-def _share_out(work: Callable[[int, int, int], None], length: int, numbers: int, multiple: int = 1) -> None:
-    """Call `work(thread, start, stop)` over `range(length)`, on as many of torch's threads as pay."""
-    threads = min(torch.get_num_threads(), numbers // _NUMBERS_A_THREAD) if numbers > _NUMBERS_A_THREAD else 1
-    if threads == 1:
-        return work(0, 0, length)
-    share = -(-length // (threads * multiple)) * multiple
-    parts = [(n, start, min(start + share, length)) for n, start in enumerate(range(0, length, share))]
-    others = [_pool(os.getpid()).submit(work, *part) for part in parts[1:]]
-    try:
-        work(*parts[0])
-    finally:
-        for other in others:
-            other.result()
 
 
 class FusedStep:
@@ -105,26 +84,40 @@ class FusedStep:
             self._alone(spans(index), steps)
             done(index)
         if self.engine.age:
-            traffic = self.engine.network.traffic
-            columns = sum(self._columns(bucket, steps) for bucket in buckets)
-            traffic.rounds += 1
-            traffic.bytes_sent += len(self.links.targets) * columns * self.zero.itemsize
+            self.count(buckets, steps, 1)
+
+    def count(self, buckets: Sequence[Bucket], steps: Steps, rounds: int) -> None:
+        """Add the traffic of rounds that stayed inside the process."""
+        traffic, columns = (
+            self.engine.network.traffic,
+            sum(self._columns(bucket, steps) for bucket in buckets),
+        )
+        traffic.rounds += rounds
+        traffic.bytes_sent += rounds * len(self.links.targets) * columns * self.zero.itemsize
+
+    def bound(self, span: Span, steps: Steps) -> Callable[[], None] | None:
+        """A small step inside the process as one bare call, good until the state's tensors change."""
+        if self.links.sends or not self.engine.age or self.links.k * span.width >= 2 * NUMBERS_A_THREAD:
+            return None
+        where = self._tile_place(0, 0, span.width, span)
+        return self._sweep(0, nids_kernel.BOTH, self.rows, where, span, steps)
 
     def launch(self, bucket: Bucket, spans: Spans, steps: Steps, done: Done) -> None:
         """Send a bucket and finish the agents with no remote neighbour; the others wait for `drain`."""
         self.drain(_IN_FLIGHT - 1)
         links, width = self.links, bucket.stop - bucket.start
         columns = self._columns(bucket, steps)
-        messages = self._buffer(("slot", self._launched % _IN_FLIGHT), links.rows, columns)
+        slot = self._buffer(("slot", self._launched % _IN_FLIGHT), links.rows * columns)
+        messages = slot.as_strided((links.rows, columns), (columns, 1))
         self._launched += 1
 
         def sweep(phase: int, rows: np.ndarray) -> None:
             for piece in bucket.pieces if len(rows) else ():
                 sigma = width + (piece.offset if self.each else piece.run)
                 where = (piece.start, piece.stop, messages.data_ptr(), columns, piece.offset, sigma)
-                self._sweep(0, phase, rows, where, spans(piece.index), steps)
+                self._sweep(0, phase, rows, where, spans(piece.index), steps)()
 
-        round = self.engine.round(bucket.start, bucket.stop)
+        round = Round(self.engine.steps + 1, column=bucket.start)
         sweep(nids_kernel.MESSAGE, links.boundary)
         self.mixer.count(round, messages)
         arrive = self.mixer.send(messages, round)
@@ -159,54 +152,53 @@ class FusedStep:
 
     def _alone(self, span: Span, steps: Steps) -> None:
         """A step in which nothing leaves the process."""
-        k, width = self.links.k, min(self.tile, span.width)
-        columns = width + (width if self.each else 1)
-        columns += -columns % 16 if columns > 16 else 0  # Rows start on cache lines.
-        if self.links.sends or (span.width <= self.tile and k * width >= 2 * _NUMBERS_A_THREAD):
-            return self._by_rows(span, steps, width, columns)
-
-        def work(thread: int, start: int, stop: int) -> None:
-            where = (start, stop, self._buffer(thread, k, columns).data_ptr(), columns, 0, width)
-            self._sweep(thread, nids_kernel.BOTH, self.rows, where, span, steps)
-
-        _share_out(work, span.width, k * span.width, self.tile)
-
-    def _by_rows(self, span: Span, steps: Steps, width: int, columns: int) -> None:
-        """All messages of a tile, then all updates: for many short rows, and for the local first step."""
-        messages = self._buffer(0, self.links.k, columns).data_ptr()
-        for start in range(0, span.width, width):
-            where = (start, min(start + width, span.width), messages, columns, 0, width)
+        k = self.links.k
+        if span.width <= self.tile and k * span.width >= 2 * NUMBERS_A_THREAD:  # Many short rows.
+            where = self._tile_place(0, 0, span.width, span)
             for phase in (nids_kernel.MESSAGE, nids_kernel.UPDATE):
+                share_out(partial(self._some_rows, phase, where, span, steps), k, k * span.width)
+        else:
+            share_out(partial(self._some_columns, span, steps), span.width, k * span.width, self.tile)
 
-                def work(thread: int, a: int, b: int, phase: int = phase, where: tuple = where) -> None:
-                    self._sweep(thread, phase, self.rows[a:b], where, span, steps)
+    def _some_rows(
+        self, phase: int, where: tuple[int, ...], span: Span, steps: Steps, thread: int, start: int, stop: int
+    ) -> None:
+        self._sweep(thread, phase, self.rows[start:stop], where, span, steps)()
 
-                _share_out(work, len(self.rows), len(self.rows) * width)
+    def _some_columns(self, span: Span, steps: Steps, thread: int, start: int, stop: int) -> None:
+        where = self._tile_place(thread, start, stop, span)
+        self._sweep(thread, nids_kernel.BOTH, self.rows, where, span, steps)()
 
-    def _buffer(self, key: object, rows: int, columns: int) -> Tensor:
-        buffer = self._buffers.get(key)
-        if buffer is None or buffer.shape != (rows, columns):
-            buffer = self._buffers[key] = self.engine.like.new_empty(0) if buffer is None else buffer
-            buffer.resize_(rows, columns)
-        return buffer
+    def _tile_place(self, thread: int, start: int, stop: int, span: Span) -> tuple[int, ...]:
+        """The kernel's arguments from `start` to `sigma_column`, for a thread's buffer of one tile."""
+        width = min(self.tile, span.width)
+        columns = width + (width if self.each else 1)
+        columns += -columns % (64 // self.zero.itemsize) if columns > 16 else 0  # Rows start on cache lines.
+        return start, stop, self._buffer(thread, self.links.k * columns).data_ptr(), columns, 0, width
+
+    def _buffer(self, key: object, size: int) -> Tensor:
+        """A flat tensor of at least `size` numbers, kept from step to step."""
+        if key not in self._buffers or self._buffers[key].numel() < size:
+            self._buffers[key] = large_zeros(1, size, self.engine.like)[0]
+        return self._buffers[key]
 
     def _sweep(
         self, thread: int, phase: int, rows: np.ndarray, where: tuple[int, ...], span: Span, steps: Steps
-    ) -> None:
+    ) -> Callable[[], None]:
         engine, links, group = self.engine, self.links, span.group
         if thread not in self._scratch:
             self._scratch[thread] = engine.like.new_empty(links.degree), np.zeros(links.k, bool)
         scratch, ready = self._scratch[thread]
-        state = [0 if (rows_ := engine.state.get(name)) is None else rows_.data_ptr() for name in _STATE]
+        state = [None if (rows_ := engine.state.get(name)) is None else rows_.data_ptr() for name in _STATE]
         mode = kernel.CONSTANT if steps.sigma is None else kernel.mode_of(steps.larger, bool(state[-1]))
         sigma = steps.alpha if steps.sigma is None else steps.sigma
         # fmt: off
-        nids_kernel.sweep(
-            phase, rows, *where,
+        return partial(
+            nids_kernel.sweep, phase, rows, *where,
             span.xs, span.gs, span.width,
             *state, engine.width, span.column,
             steps.alpha[group], steps.pull[group], sigma[group],
-            span.idle, span.shrink, span.filter,
+            span.idle, span.watch, span.shrink, span.filter,
             mode, steps.c if engine.age else 0.0, links.indptr, links.targets, links.weights,
             scratch.data_ptr(), self.tile, ready, self.zero,
         )

@@ -6,11 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from torchnids.mixing.kernel import CONSTANT, EACH, differences, inlined, weigh
-from torchnids.mixing.lanes import at, cast, compiled, fill, if_above, lane_count, load, prefetch, sqrt, store
+from torchnids.mixing.kernel import CONSTANT, differences, inlined, weigh
+from torchnids.mixing.lanes import (
+    all_finite,
+    at,
+    cast,
+    compiled,
+    fence,
+    fill,
+    if_above,
+    lane_count,
+    load,
+    prefetch,
+    sqrt,
+    store,
+    stream,
+)
 
 MESSAGE, UPDATE, BOTH = 1, 2, 3
-_ROWS_AHEAD = 8
+_ROWS_AHEAD, _COLUMNS_AHEAD = 8, 512
 
 
 @inlined
@@ -33,17 +47,19 @@ def sweep(
     xs: np.ndarray,
     gs: np.ndarray,
     stride: int,
-    # The state d, q, momentum and Adam's squares: addresses (0 for none), row length, first column.
+    # The state d, q, momentum and Adam's squares: addresses, row length, first column. Numba compiles
+    # a kernel of its own for each pattern of Nones, with their branches gone.
     ds: int,
-    qs: int,
-    ms: int,
-    vs: int,
+    qs: int | None,
+    ms: int | None,
+    vs: int | None,
     state_stride: int,
     state_column: int,
     alpha: np.ndarray,
     pull: np.ndarray,
     sigma: np.ndarray,
     idle: np.ndarray,
+    watch: bool,  # Whether an agent turns idle from the point where its gradient is not finite.
     # No rows to leave z in x; else (l1, l2, lower, upper) for all agents or for each.
     shrink: np.ndarray,
     filter: np.ndarray,  # The fields of `FusedFilter`.
@@ -63,40 +79,47 @@ def sweep(
     cache, so `messages` need hold only one tile. With `c = 0` no neighbour's row is read.
     """
     gain, keep, add, now, past, decay, keep_square, unbias, eps = filter
-    adam, lanes, zero, one = mode & EACH, lane_count(like), fill(0, like), fill(1, like)
+    q_address, m_address, v_address = (
+        0 if qs is None else qs,
+        0 if ms is None else ms,
+        0 if vs is None else vs,
+    )
+    adam, lanes, zero, one = vs is not None, lane_count(like), fill(0, like), fill(1, like)
     graph = at(indptr.ctypes.data, 0, 0), at(targets.ctypes.data, 0, 0), at(weights.ctypes.data, 0, 0.0)
-    factors, apart, ahead = at(scratch, 0, like), len(xs) > 1, tile if phase == BOTH else 0
+    factors, apart = at(scratch, 0, like), len(xs) > 1
 
     for first in range(start, stop, tile):
         n, shift = min(tile, stop - first), first - start if phase != BOTH else 0
         us = at(messages, message_column + shift, like)
         steps = at(messages, sigma_column + (shift if adam else 0), like)
+        written = 0
         for i in rows if phase == BOTH else rows[:0]:
             ready[i] = False
         for position, i in enumerate(rows):
+            wanted = phase == BOTH and c != 0 and written < len(rows)
             # In BOTH a message is written just before its first reader, who then finds it in the cache.
-            for e in range(indptr[i] - 1, indptr[i + 1] if phase == BOTH else indptr[i] - (phase == UPDATE)):
+            for e in range(indptr[i] - 1, indptr[i + 1] if wanted else indptr[i] - (phase == UPDATE)):
                 j = i if e < indptr[i] else targets[e]
                 if phase == BOTH and ready[j]:
                     continue
-                ready[j] = True
+                ready[j], written = True, written + 1
                 x = at(xs[j], first, like) if apart else at(xs[0], j * stride + first, like)
                 g = at(gs[j], first, like) if apart else at(gs[0], j * stride + first, like)
                 place, own, resting = j * state_stride + state_column + first, j * message_stride, idle[j]
-                d, q, m, v = (
-                    at(ds, place, like),
-                    at(qs, place, like),
-                    at(ms, place, like),
-                    at(vs, place, like),
-                )
+                d, q = at(ds, place, like), at(q_address, place, like)
+                m, v = at(m_address, place, like), at(v_address, place, like)
                 a, s = fill(alpha[j], like), fill(sigma[j], like)
                 if mode != CONSTANT and not adam:
                     steps[own] = cast(sigma[j], like)
                 for t in range(0, n, lanes):
-                    if ahead:
-                        prefetch(g, t + ahead)
+                    if phase == MESSAGE:
+                        prefetch(x, t + _COLUMNS_AHEAD)
+                        prefetch(g, t + _COLUMNS_AHEAD)
+                        prefetch(d, t + _COLUMNS_AHEAD)
                     value, slope, step = load(x, t, n), load(g, t, n), a
-                    known = load(d, t, n) + load(q, t, n) if qs else load(d, t, n)
+                    if watch and not all_finite(slope):
+                        resting = idle[j] = True
+                    known = load(d, t, n) + load(q, t, n) if qs is not None else load(d, t, n)
                     divisor = one
                     if adam:
                         square = load(v, t, n)
@@ -112,13 +135,15 @@ def sweep(
                         store(steps, own + t, own + n, s / divisor)
                     elif decay:
                         slope = slope + fill(decay, like) * value
-                    if past and not resting:
+                    if ms is not None and past and not resting:
                         mean = fill(keep, like) * load(m, t, n) + fill(add, like) * slope
                         store(m, t, n, mean)
                         slope = fill(now, like) * slope + fill(past, like) * mean
                     if adam:
                         slope = slope + fill(decay, like) * value * divisor
-                    store(us, own + t, own + n, value if resting else value - step * (slope + known))
+                    u = value if resting else value - step * (slope + known)
+                    if phase == BOTH or not stream(us, own + t, own + n, u):
+                        store(us, own + t, own + n, u)
             if phase == MESSAGE:
                 continue
 
@@ -129,10 +154,11 @@ def sweep(
                     prefetch(steps, targets[e] * message_stride)
             x = at(xs[i], first, like) if apart else at(xs[0], i * stride + first, like)
             place, own, moving = i * state_stride + state_column + first, i * message_stride, alpha[i] > 0
-            d, q = at(ds, place, like), at(qs, place, like)
+            g = at(gs[i], first, like) if apart else at(gs[0], i * stride + first, like)
+            d, q, m = at(ds, place, like), at(q_address, place, like), at(m_address, place, like)
             a, s, share = fill(alpha[i], like), fill(pull[i], like), fill(alpha[i] / pull[i], like)
             l1, l2, lower, upper, shrinks = 0.0, 0.0, 0.0, 0.0, len(shrink) > 0
-            if qs and shrinks:
+            if qs is not None and shrinks:
                 mine = i if len(shrink) > 1 else 0
                 l1, l2, lower, upper = (
                     gain * shrink[mine, 0],
@@ -143,13 +169,21 @@ def sweep(
             if c:
                 weigh(i, steps, message_stride, mode, c, graph, factors, like)
             for t in range(0, n, lanes):
-                if ahead:
-                    prefetch(x, t + ahead)
-                    prefetch(d, t + ahead)
-                    if qs:
-                        prefetch(q, t + ahead)
+                if phase == UPDATE:
+                    prefetch(d, t + _COLUMNS_AHEAD)
+                else:
+                    # This loop works in the cache, so memory is free to bring in the row's next tile.
+                    prefetch(x, t + tile)
+                    prefetch(g, t + tile)
+                    prefetch(d, t + tile)
+                    if qs is not None:
+                        prefetch(q, t + tile)
+                    if ms is not None:
+                        prefetch(m, t + tile)
                 change = (
-                    differences(i, t, n, us, steps, message_stride, mode, graph, factors, like) if c else zero
+                    differences(i, t, n, us, steps, message_stride, adam, mode, graph, factors, like)
+                    if c
+                    else zero
                 )
                 store(d, t, n, load(d, t, n) + change)
                 if not moving:
@@ -158,8 +192,8 @@ def sweep(
                     s = load(steps, own + t, own + n)
                     a = share * s
                 u = load(us, own + t, own + n)
-                z = u + (a * load(q, t, n) - s * change) if qs else u - s * change
-                if qs and shrinks:
+                z = u + (a * load(q, t, n) - s * change) if qs is not None else u - s * change
+                if qs is not None and shrinks:
                     cut = a * fill(l1, like)
                     y = z - _clip(z, zero - cut, cut)
                     y = _clip(
@@ -167,4 +201,6 @@ def sweep(
                     )
                     store(q, t, n, (z - y) / a)
                     z = y
-                store(x, t, n, z)
+                if phase == BOTH or not stream(x, t, n, z):
+                    store(x, t, n, z)
+    fence()

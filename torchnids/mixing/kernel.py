@@ -42,6 +42,7 @@ def differences(
     values: Any,
     steps: Any,
     stride: int,
+    each: bool,
     mode: int,
     graph: Any,
     factors: Any,
@@ -53,7 +54,7 @@ def differences(
     total, mine, first = zero, load(values, own + t, own + n), indptr[i]
     for e in range(first, indptr[i + 1]):
         other, factor = targets[e] * stride, fill(factors[e - first], like)
-        if mode & EACH:
+        if each:
             a, b = load(steps, own + t, own + n), load(steps, other + t, other + n)
             both = a + b if mode & SUM else if_above(a, b, a + a, b + b)
             factor = if_above(both, zero, factor / both, zero)
@@ -89,4 +90,9 @@ def combine(
         weigh(i, steps, stride, mode, c, graph, factors, like)
         out = at(target, i * width + start, like)
         for t in range(0, n, lane_count(like)):
-            store(out, t, n, differences(i, t, n, values, steps, stride, mode, graph, factors, like))
+            store(
+                out,
+                t,
+                n,
+                differences(i, t, n, values, steps, stride, mode >= EACH, mode, graph, factors, like),
+            )

@@ -136,6 +136,32 @@ def store(typing: Any, pointer: Any, start: Any, stop: Any, value: Any) -> Any:
 
 
 @_intrinsic
+def stream(typing: Any, pointer: Any, start: Any, stop: Any, value: Any) -> Any:
+    """`store` past the caches, which saves reading the old lines. False, and nothing done, if misaligned."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, whole, _ = _place(context, builder, value, *args[:3])
+        number = builder.ptrtoint(address, ir.IntType(64))
+        aligned = builder.icmp_unsigned("==", builder.and_(number, number.type(63)), number.type(0))
+        with builder.if_then(possible := builder.and_(whole, aligned), likely=True):
+            hint = builder.module.add_metadata([_I32(1)])
+            builder.store(args[3], address, align=64).set_metadata("nontemporal", hint)
+        return possible
+
+    return types.boolean(pointer, types.int64, types.int64, value), build
+
+
+@_intrinsic
+def fence(typing: Any) -> Any:
+    """Make all that was streamed visible to other threads."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.fence("seq_cst")
+
+    return types.void(), build
+
+
+@_intrinsic
 def prefetch(typing: Any, pointer: Any, offset: Any) -> Any:
     """Ask for a cache line early. Any address will do: nothing is read."""
 
@@ -146,6 +172,16 @@ def prefetch(typing: Any, pointer: Any, offset: Any) -> Any:
             _call(builder, "llvm.prefetch.p0", ir.VoidType(), place, _I32(0), _I32(2), _I32(1))
 
     return types.void(pointer, types.int64), build
+
+
+@_intrinsic
+def all_finite(typing: Any, a: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        nothing, flags = builder.fsub(args[0], args[0]), ir.IntType(a.count)
+        bad = builder.bitcast(builder.fcmp_unordered("uno", nothing, nothing), flags)
+        return builder.icmp_unsigned("==", bad, flags(0))
+
+    return types.boolean(a), build
 
 
 @_intrinsic

@@ -59,6 +59,7 @@ class Monitor:
         self._start: int | None = None
         self._step = 0
         self._reported = self._logged_at = self._spread_at = -1
+        self._logged_names: set[str] = set()
         self._run: Any = None
         self._closed = False
         if optimizer is None:
@@ -101,7 +102,9 @@ class Monitor:
                 )
             self._sums[name] = total + value, count + 1
         alone = self._optimizer is None or self._ranks.size == 1
-        if alone and self._start is not None and self._due(self._step) and self._logged_at != self._step:
+        # A name logged again after its report, as before the next step, belongs to the next report.
+        new = self._logged_at != self._step or not self._sums.keys() & self._logged_names
+        if alone and self._start is not None and self._due(self._step) and new:
             self._report_logged(self._step)
 
     def __call__(self, run: Any) -> None:
@@ -208,6 +211,7 @@ class Monitor:
             name: torch.as_tensor(total, dtype=torch.float64, device="cpu").reshape(-1).numpy() / count
             for name, (total, count) in self._sums.items()
         }
+        self._logged_names = {*own, *(self._logged_names if self._logged_at == step else ())}
         self._sums, self._logged_at = {}, step
         views = [own]
         if self._optimizer is not None and self._ranks.size > 1:

@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchnids.optim.agents import Segment
+
+
+def surely_finite(segment: Segment) -> bool:
+    """A quick look, which waits for the device. A sum that merely overflows also gives False."""
+    grads = (tensor.grad for tensor in segment.tensors)
+    return all(grad is None or (not grad.is_sparse and math.isfinite(grad.sum().item())) for grad in grads)
 
 
 def non_finite(segment: Segment, like: Tensor) -> Tensor:

@@ -75,6 +75,9 @@ class Layout:
             n: rows[:, columns] for n, rows in self.engine.state.items() if not n.startswith(LAYOUT_PREFIX)
         }
 
+    def master_of(self, segment: Segment) -> Tensor | None:
+        return self.state_of(segment)["master"] if "master" in self.engine.state else None
+
     def shrink_table(self, segment: Segment, prox: Prox | None) -> np.ndarray:
         known = self._tables.get(segment)
         if known is None or known[0] is not prox:

@@ -19,6 +19,8 @@ from torchnids.optim.staging import Staged
 if TYPE_CHECKING:
     from torchnids.methods.fused import Span
 
+LOOK_AHEAD_LIMIT = 1 << 21
+
 
 class Step:
     """An agent with no usable gradient is *idle*: it sends its `x` as it stands and takes part in the round.
@@ -37,7 +39,8 @@ class Step:
         self.resting = idle or (self.host and self.overflow is not None and bool(self.overflow))
         self.idle = ~self.network.here | self.resting
         self.device_idle: Tensor | None = None
-        self.failed = np.zeros_like(self.idle)
+        # Looking ahead for non-finite gradients is a second pass over them, dear once they outgrow the cache.
+        self.watch = self.layout.fused is not None and self.network.k * self.engine.width > LOOK_AHEAD_LIMIT
         self.sent = 0
         self._staged: dict[int, Staged] = {}
         self._spans: dict[int, Span] = {}
@@ -45,13 +48,17 @@ class Step:
     @torch.no_grad()
     def inspect(self, indices: range) -> None:
         """Idle the agents whose gradients of these segments are not finite."""
-        if self.resting or not indices:
+        if self.resting or self.watch:
             return
-        found = [health.non_finite(self.segments[n], self.engine.like) for n in indices]
+        suspects = [
+            self.segments[n] for n in indices if not (self.host and health.surely_finite(self.segments[n]))
+        ]
+        if not suspects:
+            return
+        found = [health.non_finite(segment, self.engine.like) for segment in suspects]
         bad = found[0] if len(found) == 1 else torch.stack(found).any(0)
         if self.host:
-            self.failed |= bad.numpy() & self.network.here
-            self.idle = self.idle | self.failed
+            self.idle |= bad.numpy()
             return
         here = self.network.base.constant("here", self.network.here, self.engine.like)
         self.device_idle = bad | ~here
@@ -70,8 +77,7 @@ class Step:
     def finish(self) -> None:
         fused, alone = self.layout.fused, self.network.ranks.size == 1
         step, first = self.engine.steps + 1, self.network.first
-        failed = (np.flatnonzero(self.failed) + first).tolist() if self.overflow is None else []
-        if alone and failed:
+        if alone and (failed := self._failed()):
             raise health.failure(failed, step, "the step was not taken")
         if alone and self.resting:
             return
@@ -83,9 +89,14 @@ class Step:
         self.engine.advance()
         for hook in list(self.driver.round_hooks.values()):
             hook()
-        if failed:
-            raise health.failure(failed, step, "that gradient was left out, and the neighbours are unharmed")
+        if failed := self._failed():
+            raise health.failure(failed, step, "the step went on without it, and no model holds a NaN")
         self.driver.watch.check(first, wait=False)
+
+    def _failed(self) -> list[int]:
+        if self.resting or self.overflow is not None:
+            return []
+        return (np.flatnonzero(self.idle & self.network.here) + self.network.first).tolist()
 
     def _unused(self, index: int) -> bool:
         """Whether the segment has no gradient anywhere, so that `torch.optim` would pass it over."""
@@ -95,7 +106,7 @@ class Step:
     def _open(self, index: int) -> Staged:
         if index not in self._staged:
             segment = self.segments[index]
-            staged = Staged(segment, self.engine.like, self.layout.state_of(segment).get("master"))
+            staged = Staged(segment, self.engine.like, self.layout.master_of(segment))
             if self._unused(index):
                 staged.gs = staged.xs  # Never read: every agent is idle.
             else:
@@ -148,6 +159,7 @@ class Step:
                 group=segment.group,
                 idle=np.ones_like(self.idle) if self._unused(index) else self.idle,
                 shrink=self.layout.shrink_table(segment, self.groups.proxes[segment.group]),
+                watch=self.watch,
                 filter=np.array(self.groups.filter.fused(group, segment), np.float64),
             )
         return self._spans[index]

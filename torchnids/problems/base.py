@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -50,6 +51,10 @@ class Problem(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n_agents={self.n_agents}, dim={self.dim}, dtype={self.dtype})"
+
+    def _bind_gradient(self, x: Tensor, out: Tensor) -> Callable[[], None] | None:
+        """A bare call that writes the gradient at `x`, as it is by then, to `out`; None if there is none."""
+        return None
 
     def _zeros(self) -> Tensor:
         return torch.zeros(self.n_agents, self.dim, dtype=self.dtype, device=self.device)

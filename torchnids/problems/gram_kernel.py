@@ -6,15 +6,19 @@ triangle are too short and ragged to vectorise, so the lanes of a vector are eig
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import Tensor
+
+from torchnids.mixing.lanes import compiled
 
 LANES = 8
 
@@ -31,7 +35,12 @@ class PackedGrams:
         self._packed, self._offset = packed.numpy(), offset.contiguous().numpy()
 
     def __call__(self, x: Tensor) -> Tensor:
-        return torch.from_numpy(_affine(self._packed, self._offset, x.contiguous().numpy()))
+        out = x.new_empty(x.shape)
+        self.bind(x.contiguous(), out)()
+        return out
+
+    def bind(self, x: Tensor, out: Tensor) -> Callable[[], None]:
+        return partial(_affine, self._packed, self._offset, x.numpy(), out.numpy())
 
 
 def _row_in_lanes(typing: Any, triangle: Any, x: Any, out: Any, j: Any) -> Any:
@@ -70,9 +79,8 @@ def _row_in_lanes(typing: Any, triangle: Any, x: Any, out: Any, j: Any) -> Any:
 _apply_row: Any = intrinsic(_row_in_lanes)
 
 
-def _all_agents(packed: np.ndarray, offset: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _all_agents(packed: np.ndarray, offset: np.ndarray, x: np.ndarray, result: np.ndarray) -> None:
     k, p = x.shape
-    result = np.empty_like(x)
     scratch = np.zeros(2 * p * LANES + 16, x.dtype)
     start = (64 - np.intp(scratch.ctypes.data) % 64) % 64 // scratch.itemsize  # on a cache line
     lanes = scratch[start : start + 2 * p * LANES].reshape(2, p, LANES)
@@ -87,10 +95,6 @@ def _all_agents(packed: np.ndarray, offset: np.ndarray, x: np.ndarray) -> np.nda
         for lane in range(min(LANES, k - first)):
             for j in range(p):
                 result[first + lane, j] = lanes_out[j, lane] + offset[first + lane, j]
-    return result
 
 
-try:
-    _affine = njit(cache=True)(_all_agents)
-except RuntimeError:  # nowhere to write the cache: compile in each process
-    _affine = njit(_all_agents)
+_affine = compiled(_all_agents)

@@ -60,6 +60,10 @@ class LeastSquares(LinearModel):
         self._check(x)
         return by_gram(x)
 
+    def _bind_gradient(self, x: Tensor, out: Tensor) -> Callable[[], None] | None:
+        ours = getattr(self.gradient, "__func__", None) is LeastSquares.gradient
+        return bind(x, out) if ours and (bind := getattr(self._by_gram, "bind", None)) else None
+
     @cached_property
     def _factors(self) -> tuple[Tensor, Tensor]:
         flat = (self.strong_convexity() <= 0).nonzero()
