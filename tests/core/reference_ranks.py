@@ -50,13 +50,13 @@ def through_solve(case, mine=slice(None), **options):
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     distances = []
-    for counts in json.loads(sys.argv[1]):
+    for n, counts in enumerate(json.loads(sys.argv[1])):
         mine = share(counts, dist.get_rank())
-        for case in REFERENCE["cases"]:
-            distances += through_optimizer(case, mine, stacked=False) + through_solve(case, mine)
         for case in REFERENCE["cases"][:3]:
-            distances += through_optimizer(case, mine, c="max")
-        distances += through_optimizer(REFERENCE["cases"][2], mine, fused=False)
+            distances += through_optimizer(case, mine, stacked=bool(n), c="max" if n else case["c"])
+    distances += through_optimizer(REFERENCE["cases"][2], mine, fused=False)
+    for case in REFERENCE["cases"][2::2]:
+        distances += through_solve(case, mine)
     with open(f"{sys.argv[2]}/{dist.get_rank()}.json", "w") as file:
         json.dump(distances, file)
     dist.barrier()

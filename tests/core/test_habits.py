@@ -147,6 +147,29 @@ def test_a_projection_survives_a_restart_from_a_vanishing_step():
     assert error(train(optimizer, agents, A.float(), B.float(), 200, scheduler), solution) < 1e-3
 
 
+@pytest.mark.parametrize("momentum", [0, 0.5])
+def test_clipping_through_the_optimizer_keeps_the_optimum_that_clipping_own_gradients_loses(momentum):
+    errors = []
+    for own in (False, True):
+        agents = zeros()
+        optimizer = NIDSOptimizer(agents, 0.3 / L, momentum=momentum)
+        clip = agents.clip_grad_norm_ if own else optimizer.clip_grad_norm_
+        optimizer.register_step_pre_hook(lambda *_, clip=clip: clip(5.0) is None or None)
+        errors.append(error(train(optimizer, agents, A, B, 1500), pooled(A, B)))
+    assert errors[0] < 1e-8 and errors[1] > 1e-2
+
+
+def test_for_one_agent_the_optimizers_clipping_is_torchs():
+    ours = Awkward()
+    theirs = copy.deepcopy(ours)
+    theirs.embedding.sparse = False
+    ours(1).backward(), theirs(1).backward()
+    norm = NIDSOptimizer(ours.parameters(), 0.1).clip_grad_norm_(0.1)
+    assert norm > 0.1 and torch.allclose(norm, nn.utils.clip_grad_norm_(theirs.parameters(), 0.1))
+    for a, b in zip(ours.parameters(), theirs.parameters(), strict=True):
+        assert a.grad is b.grad is None or torch.allclose(a.grad, b.grad)
+
+
 def test_a_step_of_zero_moves_nothing():
     agents = agents_at(B[:, :5].clone())
     optimizer = NIDSOptimizer(agents, 0.0, prox=prox.Simplex(), init_sync=False)

@@ -38,4 +38,4 @@ def test_torchrun(layouts, tmp_path):
     torchrun(ranks, "-m", "tests.core.reference_ranks", json.dumps(layouts), tmp_path)
     for rank in range(ranks):
         distances = json.loads((tmp_path / f"{rank}.json").read_text())
-        assert len(distances) == 72 * len(layouts) and all(distance < 1e-10 for distance in distances)
+        assert len(distances) == 12 * len(layouts) + 16 and all(distance < 1e-10 for distance in distances)

@@ -25,6 +25,7 @@ from torchnids.mixing.network import Network, NetworkChange
 from torchnids.mixing.options import MixingOptions
 from torchnids.optim import consensus, state
 from torchnids.optim.agents import as_modules, module_segments, warn_if_in_ddp
+from torchnids.optim.clipping import clip_pooled_estimate
 from torchnids.optim.driver import Driver
 from torchnids.optim.filters import Adam, GradientFilter
 from torchnids.optim.groups import Groups
@@ -145,6 +146,13 @@ class NetworkOptimizer(torch.optim.Optimizer, Joinable):
         else:
             loss.backward()
         self.step()
+
+    def clip_grad_norm_(self, max_norm: float) -> Tensor:
+        """Clip each local agent's estimate of the pooled gradient to this 2-norm; returns their norms.
+
+        Clipping an agent's own gradient moves the answer when agents' data differ. This does not.
+        """
+        return clip_pooled_estimate(self._driver, max_norm)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of this rank's state, as tensors and plain values. It needs no other rank."""
