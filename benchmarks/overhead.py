@@ -43,7 +43,22 @@ def main() -> None:
     problem = problems.Logistic(
         torch.randn(40, 60, 50, dtype=torch.float64), torch.rand(40, 60) > 0.5, l2=0.1
     )
-    works = {"solve": lambda: solve(problem, max_iter=2000, tol=0), "8 MLPs": training(8)}
+    agents = Replicas(nn.Linear(64, 32), 100)
+    agents(torch.ones(100, 1, 64)).sum().backward()
+    optimizer, loop = NIDSOptimizer(agents, 1e-4), training(8)
+
+    def on_one_thread() -> None:
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        loop()
+        torch.set_num_threads(threads)
+
+    works = {
+        "solve": lambda: solve(problem, max_iter=2000, tol=0),
+        "step() of 100 small layers": lambda: [optimizer.step() for _ in range(400)],
+        "a whole loop of 8 MLPs": loop,
+        "that loop on one thread": on_one_thread,
+    }
     hog = subprocess.Popen([sys.executable, "-c", "while True: pass"])
 
     def beside(order: signal.Signals, work: Callable[[], object]) -> Callable[[], object]:

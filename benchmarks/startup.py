@@ -1,5 +1,6 @@
 """Fresh processes: importing, asking for help, and the default `fit`."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -20,9 +21,11 @@ def main() -> None:
             "torchnids --help": ["-m", "torchnids", "--help"],
             "torchnids fit": ["-m", "torchnids", "fit", "--out", folder],
         }
-        run = partial(subprocess.run, check=True, capture_output=True)
+        # An installed package has its bytecode, as torch does.
+        environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+        run = partial(subprocess.run, check=True, capture_output=True, env=environment)
         timings = Timings(
-            {name: partial(run, [sys.executable, *words]) for name, words in commands.items()}, 7
+            {name: partial(run, [sys.executable, *words]) for name, words in commands.items()}, 11
         )
     for name in list(commands)[1:3]:
         report(f"{name}, times import torch", timings.ratio(name, "import torch"), at_most=1.1)

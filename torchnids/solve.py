@@ -34,7 +34,7 @@ def solve(
     *,
     method: str = "nids",
     lr: Any = None,
-    c: str | float = "edge",
+    c: str | float | None = "edge",
     x0: Any = None,
     max_iter: int = 100_000,
     tol: float | None = None,
@@ -70,7 +70,7 @@ def solve(
         resume: a result's `state_dict()` to go on from; `max_iter` counts its iterations too.
     """
     ranks = Ranks(process_group, timeout, survive)
-    changes = dict(changes or {})
+    changes, c = dict(changes or {}), "edge" if c is None else c
     with ranks.together():
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must come from torchnids.problems, got {type(problem).__name__}")

@@ -61,7 +61,7 @@ class NetworkOptimizer(torch.optim.Optimizer, Joinable):
         network_options: Mapping[str, Any],
         *,
         topology: Topology | str,
-        c: str | float,
+        c: str | float | None,
         init_sync: bool,
         process_group: Any,
         timeout: float | timedelta,
@@ -69,7 +69,7 @@ class NetworkOptimizer(torch.optim.Optimizer, Joinable):
         mu: float | None = None,
     ) -> None:
         Joinable.__init__(self)
-        keywords = dict(network_options)
+        keywords, c = dict(network_options), "edge" if c is None else c
         self.ranks = ranks = Ranks(process_group, timeout, keywords.get("survive", False))
         self._groups, self._init_sync = Groups(method, filter, defaults), init_sync
         with ranks.together():

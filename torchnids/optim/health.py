@@ -7,13 +7,22 @@ import math
 import torch
 from torch import Tensor
 
+from torchnids.mixing.neighbours import on_host
 from torchnids.optim.agents import Segment
 
 
 def surely_finite(segment: Segment) -> bool:
-    """A quick look, which waits for the device. A sum that merely overflows also gives False."""
-    grads = (tensor.grad for tensor in segment.tensors)
-    return all(grad is None or (not grad.is_sparse and math.isfinite(grad.sum().item())) for grad in grads)
+    """A quick look at dense gradients on the CPU; False means that `non_finite` must decide."""
+    for grad in (tensor.grad for tensor in segment.tensors):
+        if grad is None:
+            continue
+        if grad.is_sparse or not on_host(grad):
+            return False
+        # NumPy keeps to one thread, so that a small step never waits for a core that another program holds.
+        values = grad.detach().numpy()
+        if values.size and not math.isfinite(float(values.max()) - float(values.min())):
+            return False
+    return True
 
 
 def non_finite(segment: Segment, like: Tensor) -> Tensor:
