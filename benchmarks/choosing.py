@@ -63,6 +63,7 @@ def main() -> None:
         ("ring of 20, κ = 1,000, the pool too", data(20, 10, 1000, True), "ring", 0.0, FASTER),
         ("ring of 20, κ = 1,000, the pool well conditioned", data(20, 10, 1000, False), "ring", 0.0, FASTER),
         ("ring of 8, κ = 10, 256 unknowns", data(8, 256, 10, False), "ring", 0.0, SMALLER),
+        ("the same on a complete graph", data(8, 256, 10, False), "complete", 0.0, SMALLER[:3]),
         ("exponential graph of 20, κ = 10", data(20, 10, 10, False), "exponential", 0.0, FAILING),
         ("the same with an L1 prox", data(20, 10, 10, False), "exponential", 0.1, FAILING),
     ]

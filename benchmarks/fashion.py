@@ -193,6 +193,7 @@ def gains(run: Run) -> Iterator[str]:
         ('NIDS, `topology="exponential"`', replace(NIDS, topology="exponential", lr=0.02)),
     ]:
         yield tested(name, tune(start, run), run)
+    yield tested('NIDS, `c="spectral"`, not tuned again', replace(tune(NIDS, run), c="spectral"), run)
 
 
 def changes(run: Run) -> Iterator[str]:

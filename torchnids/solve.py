@@ -100,6 +100,7 @@ def solve(
             problem = change_variables(problem, precondition, ranks)
             x = problem.to_y(x).contiguous()
         iteration = Iteration(problem, Engine(method, rule, network, problem.dim, x), x, steps, c)
+        iteration.engine.primed = not any(ranks.gather(x0 is not None))  # Zeros need not be sent ahead.
         result = Result(iteration)
         if resume is not None:
             result._resume(resume)

@@ -93,7 +93,7 @@ def test_the_table_in_the_docs_is_the_one_enforced():
     }
     for feature in FEATURES:
         cells = next(
-            cells for name, cells in table.items() if name.startswith(f"`{feature}`") and len(cells) == 9
+            cells for name, cells in table.items() if name.startswith(f"`{feature}`") and len(cells) == 8
         )
         others = [other for other, cell in zip(FEATURES, cells, strict=False) if cell == "yes"]
         assert others == [
