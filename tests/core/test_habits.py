@@ -344,6 +344,8 @@ def test_a_copy_of_the_optimizer_goes_on_like_the_original():
     optimizer = NIDSOptimizer(agents, 1 / L, momentum=0.3)
     train(optimizer, agents, A, B, 5)
     twins, twin = copy.deepcopy((agents, optimizer))
+    with pytest.raises(TypeError, match="save its state_dict"):
+        copy.copy(optimizer)
     assert torch.equal(train(twin, twins, A, B, 5), train(optimizer, agents, A, B, 5))
 
 

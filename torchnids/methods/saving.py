@@ -116,7 +116,7 @@ def restore(engine: Engine, saved: Mapping[str, Any], reach: float) -> bool:
             engine.restart()
         warnings.warn(
             f"{fault}. That would have ended on a wrong model, so the correction term was repaired and the "
-            "run goes on to the right one. For an exact resume use torchnids.checkpoint.save and load.",
+            "run goes on to the right one, by another path.",
             stacklevel=4,
         )
     return bool(fault)
@@ -127,7 +127,9 @@ def _fault(everyone: list[dict[str, Any]], n: int) -> str | None:
     if other := next((facts["agents"] for facts in everyone if facts["agents"] != n), None):
         return f"the state was saved with {other} agents but this run has {n}"
     if foreign := [rank for rank, facts in enumerate(everyone) if not facts["own"]]:
-        return f"ranks {foreign} loaded a state that another rank saved"
+        return (
+            f"ranks {foreign} loaded a state that another rank saved (torchnids.checkpoint saves each one's)"
+        )
     return f"the ranks loaded states of different steps ({steps})" if len(steps) > 1 else None
 
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
-from typing import Any, TypedDict
+from typing import Any, Self, TypedDict
 
 import numpy as np
 import torch
@@ -169,8 +170,14 @@ class NetworkOptimizer(torch.optim.Optimizer, Joinable):
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        # A scheduler leaves a `step` on the instance that is bound to the original.
+        vars(twin).update(copy.deepcopy({k: value for k, value in vars(self).items() if k != "step"}, memo))
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "step"}  # Schedulers patch it.
+        raise TypeError(f"{type(self).__name__} cannot be pickled; save its state_dict(), or a checkpoint")
 
     @property
     def topology(self) -> Topology:
