@@ -236,6 +236,13 @@ class Ranks:
         return {r: parts.get(r, tensor) for r in range(self.size) if r not in self.lost}
 
 
+class Alone(Ranks):
+    """This process by itself, whatever group it is in."""
+
+    def __init__(self) -> None:
+        self.rank, self.size, self.lost = 0, 1, set()
+
+
 class Transfer:
     """Sends and receives in flight. It keeps their tensors alive, and is waited for exactly once."""
 

@@ -25,7 +25,7 @@ MOST_GOSSIP = 100
 
 def default_steps(lipschitz: np.ndarray) -> np.ndarray:
     """The steps that `solve` gives NIDS: 1/L_i, capped for agents with almost no data."""
-    return 1 / np.maximum(lipschitz, NIDS.least_share_of_mean * lipschitz.mean())
+    return NIDS.steps_for(lipschitz, lipschitz.mean())
 
 
 def data_gap(lr: np.ndarray, lipschitz: np.ndarray, strong_convexity: np.ndarray) -> float:

@@ -153,7 +153,7 @@ def _shard(path: Path, entry: dict[str, Any]) -> dict[str, Any]:
     if hashlib.sha256(data).hexdigest() != entry["sha256"]:
         raise ValueError(_damaged(file, "its checksum is not the manifest's"))
     content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
-    if content["run"]["counts"] and entry["agents"] not in content["run"]["counts"]:
+    if entry["agents"] not in content["run"]["counts"]:
         raise ValueError(_damaged(path / MANIFEST, f"it miscounts the agents of {file.name}"))
     return content | {"agents": entry["agents"]}
 

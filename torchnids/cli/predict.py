@@ -18,7 +18,7 @@ from torchnids.data.files import read_table
 from torchnids.data.matching import match
 from torchnids.data.model import Model
 from torchnids.data.table import Table, name_key, nearest
-from torchnids.problems.precondition import Alone
+from torchnids.ranks import Alone
 
 
 def run(given: dict[str, Any]) -> int:

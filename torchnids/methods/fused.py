@@ -190,7 +190,7 @@ class FusedStep:
             self._scratch[thread] = engine.like.new_empty(links.degree), np.zeros(links.k, bool)
         scratch, ready = self._scratch[thread]
         state = [None if (rows_ := engine.state.get(name)) is None else rows_.data_ptr() for name in _STATE]
-        mode = kernel.CONSTANT if steps.sigma is None else kernel.mode_of(steps.larger, bool(state[-1]))
+        mode = kernel.CONSTANT if steps.sigma is None else kernel.mode_of(steps.larger, self.each)
         sigma = steps.alpha if steps.sigma is None else steps.sigma
         # fmt: off
         return partial(

@@ -26,7 +26,12 @@ class NIDS(Rule):
     least_share_of_mean: ClassVar[float] = 0.1
 
     def default_step(self, network: Network, own: np.ndarray, curvature: Curvature) -> np.ndarray | float:
-        return 1 / np.maximum(own, self.least_share_of_mean * network.gather(own).mean())
+        return self.steps_for(own, network.gather(own).mean())
+
+    @classmethod
+    def steps_for(cls, lipschitz: np.ndarray, mean: float) -> np.ndarray:
+        """1/L_i, capped by the mean L of all agents."""
+        return 1 / np.maximum(lipschitz, cls.least_share_of_mean * mean)
 
     def step(self, block: Block) -> None:
         d, q = block.state["d"], block.state.get("q")

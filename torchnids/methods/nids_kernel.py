@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from torchnids.jit import compiled
 from torchnids.mixing.kernel import CONSTANT, differences, inlined, weigh
 from torchnids.mixing.lanes import (
     all_finite,
     at,
     cast,
-    compiled,
     fence,
     fill,
     if_above,

@@ -83,3 +83,12 @@ class Mixer:
 
     def prime(self, x: Tensor, round: Round) -> None:
         """Start the mixer's state afresh from the agents' rows `x`."""
+
+
+class Wrapper(Mixer):
+    """Changes how or when `inner`'s round is taken, and not which operator it stands for."""
+
+    inner: Mixer
+
+    def bounds(self) -> tuple[float, float]:
+        return self.inner.bounds()

@@ -13,7 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchnids.mixing.base import Mixer, Round
+from torchnids.mixing.base import Round, Wrapper
 from torchnids.mixing.neighbours import NeighbourMixer
 
 BLOCK = 256
@@ -54,12 +54,11 @@ def _floats(raw: Tensor, dtype: torch.dtype) -> Tensor:
     return raw.flatten().clone().view(dtype).view(len(raw), -1)
 
 
-class Compressed(Mixer):
+class Compressed(Wrapper):
+    inner: NeighbourMixer
+
     def __init__(self, inner: NeighbourMixer, bits: int) -> None:
         self.inner, self.bits = inner, bits
-
-    def bounds(self) -> tuple[float, float]:
-        return self.inner.bounds()
 
     def state_rows(self) -> dict[str, int]:
         return {"link_estimate": self.inner.links.rows}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnids.mixing.base import Mixer, Round
+from torchnids.mixing.base import Round, Wrapper
 from torchnids.mixing.neighbours import NeighbourMixer, upload
 
 _KINDS = ("independent", "burst", "one-way")
@@ -45,7 +45,9 @@ def _hash(keys: np.ndarray, salt: int | np.ndarray) -> np.ndarray:
     return z ^ (z >> np.uint64(31))
 
 
-class _Failing(Mixer):
+class _Failing(Wrapper):
+    inner: NeighbourMixer
+
     def __init__(self, inner: NeighbourMixer, failures: LinkFailures) -> None:
         self.inner, self.rate = inner, failures.rate
         self.length = failures.length if failures.kind == "burst" else 1
@@ -54,9 +56,6 @@ class _Failing(Mixer):
         mine, theirs, n = links.sources + links.first, links.neighbours, len(links.present)
         self.outward = _hash(mine * n + theirs, failures.seed)
         self.inward = _hash(theirs * n + mine, failures.seed)
-
-    def bounds(self) -> tuple[float, float]:
-        return self.inner.bounds()
 
     def up(self, keys: np.ndarray, round: Round) -> np.ndarray:
         window = (keys % np.uint64(self.length) + np.uint64(round.turn)) // np.uint64(self.length)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from torchnids.mixing.lanes import at, cast, compiled, fill, if_above, lane_count, load, store
+from torchnids.jit import compiled
+from torchnids.mixing.lanes import at, cast, fill, if_above, lane_count, load, store
 
 # How step sizes weight an edge: not at all, by 1/(σ_i + σ_j), or by 1/(2 max); EACH adds "by coordinate".
 CONSTANT, SUM, LARGER, EACH = 0, 1, 2, 4

@@ -12,21 +12,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 _BITS = 1024
 _I32 = ir.IntType(32)
 _intrinsic: Callable[[Any], Any] = intrinsic  # Callers leave out the first argument.
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and keep the result on disk if there is somewhere to write it."""
-    try:
-        return njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:
-        return njit(function, nogil=True, error_model="numpy")
 
 
 class Lanes(types.Type):

@@ -146,6 +146,10 @@ class NeighbourMixer(Mixer):
             factor = round.steps.expand(factor * round.steps.weigh(mine[:, width:], theirs[:, width:]))
         return (mine[:, :width] - theirs[:, :width]).mul_(factor)
 
+    def cut_off(self) -> np.ndarray:
+        """For each remote edge, whether the rank at its far end is lost."""
+        return np.isin(self.links.remote_peers, list(self.ranks.lost))
+
     def edges(self, part: str, like: Tensor) -> Tensor:
         """The numbers of the "local" or the "remote" edges."""
         key = (part, like.device, like.dtype)

@@ -143,7 +143,7 @@ class Network:
         weights = None
         if self.ranks.lost:
             weights = self.links.weights.copy()
-            weights[self.links.remote[np.isin(self.links.remote_peers, list(self.ranks.lost))]] = 0
+            weights[self.links.remote[self.base.cut_off()]] = 0
         return (self.base.disagreement(deviation, Round(step, counted=False), weights) * deviation).sum()
 
     def _sized(self, topology: Topology | str) -> Topology:

@@ -9,19 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnids.mixing.base import Mixer, Round
+from torchnids.mixing.base import Mixer, Round, Wrapper
 from torchnids.mixing.neighbours import NeighbourMixer
 
 
-class LocalSteps(Mixer):
+class LocalSteps(Wrapper):
     """One round in every `period` steps."""
 
     def __init__(self, inner: Mixer, period: int) -> None:
         self.inner, self.period = inner, period
         self.stretch = period * inner.stretch
-
-    def bounds(self) -> tuple[float, float]:
-        return self.inner.bounds()
 
     def state_rows(self) -> dict[str, int]:
         return self.inner.state_rows()
@@ -34,12 +31,14 @@ class LocalSteps(Mixer):
         return torch.zeros_like(u) if wait else self.inner.disagreement(u, replace(round, turn=turn))
 
 
-class OnePeer(Mixer):
+class OnePeer(Wrapper):
     """The edges are coloured so that no two of one colour meet, and each round uses one colour.
 
     In one process, or with an agent per rank, it is the agents' edges, each then weighted ½. Otherwise it
     is the links between ranks, and edges inside a rank are used in every round.
     """
+
+    inner: NeighbourMixer
 
     def __init__(self, inner: NeighbourMixer) -> None:
         self.inner = inner
@@ -53,9 +52,6 @@ class OnePeer(Mixer):
         self.colours = colours[pair_of[links.span]]
         self.weights = np.full_like(links.weights, 0.5) if by_agent else links.weights
         self.stretch = self.period = max(1, int(colours.max(initial=0)) + 1)
-
-    def bounds(self) -> tuple[float, float]:
-        return self.inner.bounds()
 
     def disagreement(self, u: Tensor, round: Round) -> Tensor:
         links = self.inner.links

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import numpy as np
 from torch import Tensor
 
-from torchnids.mixing.base import Mixer, Round
+from torchnids.mixing.base import Round, Wrapper
 from torchnids.mixing.neighbours import NeighbourMixer, upload
 
 
-class Surviving(Mixer):
+class Surviving(Wrapper):
     """Keeps the total that each remote edge has added to `d`, and takes it back when the far end dies.
 
     What is left of `d` then sums to zero over the survivors, with no word between them.
     """
 
+    inner: NeighbourMixer
+
     def __init__(self, inner: NeighbourMixer) -> None:
         self.inner = inner
-
-    def bounds(self) -> tuple[float, float]:
-        return self.inner.bounds()
 
     def state_rows(self) -> dict[str, int]:
         return {"link_flow": len(self.inner.links.remote)}
@@ -29,7 +27,7 @@ class Surviving(Mixer):
         rows, remote = inner.share(u, round), inner.edges("remote", u)
         change = inner.flows(rows, u.shape[1], round, remote)
         if inner.ranks.lost:
-            dead = upload(np.isin(links.remote_peers, list(inner.ranks.lost)), u)
+            dead = upload(inner.cut_off(), u)
             change = (-totals).where(dead[:, None], change)
         totals += change
         out = inner.combine(rows, u.shape[1], round, links.weights * (links.targets < links.k))

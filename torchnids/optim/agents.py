@@ -42,6 +42,15 @@ class Segment:
     def trained(self) -> bool:
         return any(tensor.requires_grad and tensor.numel() for tensor in self.tensors)
 
+    @property
+    def columns(self) -> slice:
+        """Where its state lies, while it is not frozen."""
+        return slice(self.column, self.column + self.shape.numel())
+
+    @property
+    def has_gradient(self) -> bool:
+        return any(tensor.grad is not None for tensor in self.tensors)
+
     def count_step(self, group: dict[str, Any]) -> None:
         beta = float(group.get("momentum", 0))
         self.taken, self.total = self.taken + 1, beta * self.total + 1

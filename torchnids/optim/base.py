@@ -261,8 +261,7 @@ class NetworkOptimizer(torch.optim.Optimizer, Joinable):
         if step is None:
             step = self._begin()
             step.inspect(range(len(step.segments)))
-        gradients = (tensor.grad for segment in step.segments for tensor in segment.tensors)
-        if not self._warned_of_no_gradient and all(gradient is None for gradient in gradients):
+        if not (self._warned_of_no_gradient or any(segment.has_gradient for segment in step.segments)):
             self._warned_of_no_gradient = True
             warnings.warn(
                 "step() found no gradient at all; call backward() first, and build the optimizer anew if the "

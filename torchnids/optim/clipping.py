@@ -18,7 +18,7 @@ def clip_pooled_estimate(driver: Driver, max_norm: float) -> Tensor:
     if not max_norm > 0:
         raise ValueError(f"max_norm must be positive, got {max_norm}")
     layout, like = driver.current_layout(), driver.engine.like
-    used = [s for s in layout.segments if any(tensor.grad is not None for tensor in s.tensors)]
+    used = [s for s in layout.segments if s.has_gradient]
     estimates, squares = [], like.new_zeros(driver.network.k)
     for segment in used:
         staged = Staged(segment, like, None)

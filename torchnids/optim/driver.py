@@ -91,7 +91,7 @@ class Driver:
         x = torch.cat([self.engine.like.new_empty(k, 0), *(s.rows().reshape(k, -1) for s in moved)], dim=1)
         self.engine.change(change, x)
         for segment in moved:
-            segment.assign(x[:, segment.column : segment.column + segment.shape.numel()])
+            segment.assign(x[:, segment.columns])
         for segment in self.groups.segments:
             for tensor in segment.tensors if not segment.trained else ():
                 self.state.get(tensor, {}).pop("d", None)

@@ -48,14 +48,14 @@ class Layout:
     def __init__(self, segments: Sequence[Segment], engine: Engine) -> None:
         self.signature, self.engine = signature(segments), engine
         self.segments = [segment for segment in segments if segment.trained]
-        self.widths = [segment.shape.numel() for segment in self.segments]
-        for segment, column in zip(self.segments, np.cumsum([0, *self.widths]).tolist(), strict=False):
+        widths = [segment.shape.numel() for segment in self.segments]
+        for segment, column in zip(self.segments, np.cumsum([0, *widths]).tolist(), strict=False):
             segment.column = column
-        engine.resize(sum(self.widths), state_like(segments))
+        engine.resize(sum(widths), state_like(segments))
         if any(segment.tensors[0].dtype != engine.like.dtype for segment in self.segments):
             engine.keep("master")
         groups = [segment.group for segment in self.segments]
-        self.buckets = cut(self.widths, groups, max(engine.network.counts), engine.like)
+        self.buckets = cut(widths, groups, max(engine.network.counts), engine.like)
         self._tables: dict[Segment, tuple[Prox | None, np.ndarray]] = {}
         self.connect()
 

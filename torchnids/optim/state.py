@@ -77,13 +77,10 @@ def unpack(driver: Driver, saved: Mapping[str, Any]) -> None:
         for name, rows in part.items() if segment.trained else ():
             if name not in flat:
                 flat[name] = engine.like.new_zeros(rows_saved, engine.width)
-            flat[name][:, segment.column : segment.column + segment.shape.numel()] = rows.reshape(
-                rows_saved, -1
-            )
+            flat[name][:, segment.columns] = rows.reshape(rows_saved, -1)
 
-    table = _load_groups(driver, saved)
-
-    peaks = np.maximum(table[0], np.array(driver.groups.first_lr)).max(1)
+    _load_groups(driver, saved)
+    peaks = np.maximum(driver.schedule.table[0], np.array(driver.groups.first_lr)).max(1)
     reach = sum(float(s.rows().float().norm()) / peaks[s.group] for s in layout.segments if peaks[s.group])
     described = {**saved, "state": flat} | ({} if same_columns else {"fingerprint": None, "primed": False})
     repaired = saving.restore(engine, described, reach * network.k**0.5)
@@ -94,8 +91,8 @@ def unpack(driver: Driver, saved: Mapping[str, Any]) -> None:
     driver.reconnect()
 
 
-def _load_groups(driver: Driver, saved: Mapping[str, Any]) -> np.ndarray:
-    """Load the groups' settings and the schedule's table, which is returned.
+def _load_groups(driver: Driver, saved: Mapping[str, Any]) -> None:
+    """Load the groups' settings and the schedule's table.
 
     Agents may have their own step sizes. Given another agent's `lr`, as its scheduler will go on giving it,
     each keeps its proportion to it in `lr_scale`.
@@ -113,7 +110,6 @@ def _load_groups(driver: Driver, saved: Mapping[str, Any]) -> np.ndarray:
             if saved["first"] != network.first:
                 table[:2, n] *= share
     driver.schedule.table = table
-    return table
 
 
 def to_torch(driver: Driver, numbered: dict[str, Any]) -> dict[str, Any]:

@@ -101,7 +101,7 @@ class Step:
     def _unused(self, index: int) -> bool:
         """Whether the segment has no gradient anywhere, so that `torch.optim` would pass it over."""
         alone = self.network.ranks.size == 1
-        return self.resting or (alone and all(t.grad is None for t in self.segments[index].tensors))
+        return self.resting or (alone and not self.segments[index].has_gradient)
 
     def _open(self, index: int) -> Staged:
         if index not in self._staged:

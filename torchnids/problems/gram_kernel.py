@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import Tensor
 
-from torchnids.mixing.lanes import compiled
+from torchnids.jit import compiled
 
 LANES = 8
 

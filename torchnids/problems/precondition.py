@@ -17,7 +17,7 @@ from torchnids.problems.linear import LinearModel
 from torchnids.problems.penalties import Rescaled
 from torchnids.problems.regression import LeastSquares
 from torchnids.problems.rows import gram_bounds, times
-from torchnids.ranks import Ranks
+from torchnids.ranks import Alone, Ranks
 
 WIDEST_FULL = 4096
 
@@ -93,13 +93,6 @@ def change_variables(problem: Problem, how: Any, ranks: Ranks | None = None) -> 
     scaling = torch.where(diagonal > 0, diagonal.rsqrt(), 1.0)
     pair = (scaling, 1 / scaling) if how == "diagonal" else _whiten(problem, scaling, n, ranks)
     return Changed(problem, *ranks.broadcast(torch.stack(pair)))
-
-
-class Alone(Ranks):
-    """This process by itself, whatever group it is in."""
-
-    def __init__(self) -> None:
-        self.rank, self.size, self.lost = 0, 1, set()
 
 
 def refusal(problem: Problem, how: str | Tensor) -> str | None:

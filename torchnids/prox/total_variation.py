@@ -46,12 +46,9 @@ class TotalVariation(BuiltIn):
 
 @functools.cache
 def _compiled() -> Callable[..., None]:
-    import numba
+    from torchnids.jit import compiled
 
-    try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(_denoise)
-    except RuntimeError:  # Nowhere to write the cache.
-        return numba.njit(nogil=True, error_model="numpy")(_denoise)
+    return compiled(_denoise)
 
 
 def _denoise(signals: np.ndarray, limits: np.ndarray, out: np.ndarray) -> None:
