@@ -19,8 +19,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from torchnids.transport.sites.connect import connect
-from torchnids.transport.sites.keys import generate
+from torchnids.federation.connect import connect
+from torchnids.federation.keys import generate
 
 NAMES = ["north", "south", "east", "west", "centre", "hill", "lake", "coast"]
 Address = tuple[str, int]

@@ -7,7 +7,7 @@ import torch
 
 from tests.cases import agents_at, least_squares, train
 from torchnids import NIDSOptimizer, checkpoint, problems, solve  # noqa: F401
-from torchnids.transport.sites import connect  # noqa: F401
+from torchnids.federation import connect  # noqa: F401
 
 torch.set_num_threads(1)
 for dtype in (torch.float32, torch.float64):

@@ -6,6 +6,8 @@ Names load on first use, so that the command line can answer `--help` without im
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchnids.relocated import install as _find_moved_modules
+
 if TYPE_CHECKING:
     import torchnids.checkpoint as checkpoint
     import torchnids.data as data
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from torchnids.convex.lipschitz import estimate_lipschitz
     from torchnids.convex.plan import plan
     from torchnids.convex.solve import solve
+    from torchnids.federation.connect import connect
     from torchnids.mixing.failures import LinkFailures
     from torchnids.mixing.network import NetworkChange
     from torchnids.monitor import Monitor
@@ -22,9 +25,9 @@ if TYPE_CHECKING:
     from torchnids.replicas import Replicas
     from torchnids.topology import Topology
     from torchnids.transport.ranks import PeerError
-    from torchnids.transport.sites.connect import connect
 
 __version__ = "0.1.0"
+_find_moved_modules()
 
 __all__ = [
     "DecentralizedOptimizer",
@@ -57,7 +60,7 @@ _HOMES = {
     "PeerError": "transport.ranks",
     "Replicas": "replicas",
     "Topology": "topology",
-    "connect": "transport.sites.connect",
+    "connect": "federation.connect",
     "estimate_lipschitz": "convex.lipschitz",
     "keep_private": "optim.private",
     "plan": "convex.plan",

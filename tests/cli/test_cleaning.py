@@ -200,7 +200,7 @@ def test_predict_sends_no_control_codes_to_a_terminal():
 
 
 @pytest.mark.parametrize(
-    "where", ["torchnids.files.delimited.tabulate", "torchnids.study.schema.Schema.encode"]
+    "where", ["torchnids.files.delimited.tabulate", "torchnids.study.tables.schema.Schema.encode"]
 )
 def test_running_out_of_memory_while_reading_says_so(sites, monkeypatch, where):
     monkeypatch.setattr(where, lambda *_, **__: np.empty(2**58))

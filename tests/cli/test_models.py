@@ -9,7 +9,7 @@ from sklearn.linear_model import ElasticNet, Lasso, LinearRegression, LogisticRe
 
 from tests.cli.running import assert_matches, call, fit, ridge, save, standardised, strict, table, write
 from tests.launch import torchrun
-from torchnids.study.separable import Separation
+from torchnids.study.fitting.separation import Separation
 
 
 def lasso_case():

@@ -16,8 +16,8 @@ from sklearn.datasets import dump_svmlight_file
 
 from torchnids.files.formats import read_table
 from torchnids.files.table import ReadingOptions
-from torchnids.study.rows import Split, federate
-from torchnids.study.site import Roles
+from torchnids.study.fitting.training_rows import Split, federate
+from torchnids.study.tables.site_table import Roles
 from torchnids.transport.ranks import Ranks
 
 CLEAN = "net pay,dose,city,y\n1200.5,-0.25,Zürich,ill\n30,2,Oslo,well\n41000,1.125,Zürich,well\n"

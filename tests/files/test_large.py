@@ -9,9 +9,9 @@ import pytest
 
 from torchnids.files import blocks, formats, large
 from torchnids.files.table import ReadingOptions
-from torchnids.study.rows import Split, federate
-from torchnids.study.rules import parse_rules
-from torchnids.study.site import Roles
+from torchnids.study.fitting.training_rows import Split, federate
+from torchnids.study.tables.cleaning_rules import parse_rules
+from torchnids.study.tables.site_table import Roles
 from torchnids.transport.ranks import Alone
 
 RNG = np.random.default_rng(0)

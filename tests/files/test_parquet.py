@@ -10,8 +10,8 @@ from pyarrow import parquet
 
 from torchnids.files.formats import read_table
 from torchnids.files.table import ReadingOptions
-from torchnids.study.rows import Split, federate
-from torchnids.study.site import Roles
+from torchnids.study.fitting.training_rows import Split, federate
+from torchnids.study.tables.site_table import Roles
 from torchnids.transport.ranks import Alone
 
 

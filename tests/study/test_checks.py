@@ -7,8 +7,8 @@ import pytest
 from sklearn import datasets
 
 from torchnids.files.frames import table_of
-from torchnids.study.review import review
-from torchnids.study.site import Roles
+from torchnids.study.checks.review import review
+from torchnids.study.tables.site_table import Roles
 from torchnids.transport.ranks import Alone
 
 

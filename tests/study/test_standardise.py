@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from tests.launch import run_ranks
-from torchnids.study.standardise import Moments
+from torchnids.study.fitting.standardise import Moments
 from torchnids.transport.ranks import Ranks
 
 

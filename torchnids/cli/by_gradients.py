@@ -17,10 +17,10 @@ from torchnids.cli.watch import Watch
 from torchnids.convex.newton_sums import Sums
 from torchnids.convex.result import Result
 from torchnids.convex.solve import solve
-from torchnids.study.model import CLASSIFIERS
-from torchnids.study.no_optimum import explain
-from torchnids.study.search import Runaway
-from torchnids.study.separable import affords_newton
+from torchnids.study.fitting.model import CLASSIFIERS
+from torchnids.study.fitting.newton_search import Runaway
+from torchnids.study.fitting.no_optimum import explain
+from torchnids.study.fitting.separation import affords_newton
 
 
 def fit_by_gradients(task: Task, settings: Namespace, place: Path, options: dict[str, Any]) -> Outcome:

@@ -13,11 +13,11 @@ from torchnids.cli.watch import NewtonWatch
 from torchnids.convex.newton_sums import Sums
 from torchnids.mixing.network import Network
 from torchnids.mixing.options import MixingOptions
-from torchnids.study.cross_validation import POINTS, PenaltyPath, cross_validate, deal
-from torchnids.study.inference import infer, obstacle
-from torchnids.study.no_optimum import explain
-from torchnids.study.search import Search, finish
-from torchnids.study.terms import Terms
+from torchnids.study.fitting.cross_validation import POINTS, PenaltyPath, cross_validate, deal
+from torchnids.study.fitting.newton_search import Search, finish
+from torchnids.study.fitting.no_optimum import explain
+from torchnids.study.fitting.terms import Terms
+from torchnids.study.inference.standard_errors import infer, obstacle
 
 
 def fit_by_newton(task: Task, settings: Namespace, place: Path, terms: Terms) -> Outcome:

@@ -10,7 +10,7 @@ from torchnids.cli.console import print_text, say, to_json
 from torchnids.cli.flags import defaults
 from torchnids.cli.launch import joined
 from torchnids.cli.sources import find_sources
-from torchnids.study.review import review
+from torchnids.study.checks.review import review
 
 
 def run(given: dict[str, Any]) -> int:

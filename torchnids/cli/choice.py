@@ -14,7 +14,7 @@ from torchnids.methods.table import refusal
 from torchnids.mixing.failures import LinkFailures
 from torchnids.mixing.options import MixingOptions
 from torchnids.problems import precondition
-from torchnids.study.search import MOST_UNKNOWNS
+from torchnids.study.fitting.newton_search import MOST_UNKNOWNS
 
 CHOSEN = ("method", "gossip", "precondition")
 _SMALL = 200  # Unknowns, up to which Newton's method is chosen or advised unasked.

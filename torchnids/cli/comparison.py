@@ -8,9 +8,9 @@ from typing import Any
 
 from torchnids.files.table import text_key
 from torchnids.study.checks.profile import Profile
-from torchnids.study.codes import as_whole, union
-from torchnids.study.review import Review
-from torchnids.study.schema import in_order
+from torchnids.study.checks.review import Review
+from torchnids.study.tables.category_codes import as_whole, union
+from torchnids.study.tables.schema import in_order
 
 _MOST_CATEGORIES = 12
 _LONGEST_LABEL = 30

@@ -6,8 +6,8 @@ import csv
 import io
 
 from torchnids.cli.console import as_spreadsheet_text
-from torchnids.study.inference import Inference, interval_texts, p_text
-from torchnids.study.terms import INTERCEPT
+from torchnids.study.fitting.terms import INTERCEPT
+from torchnids.study.inference.standard_errors import Inference, interval_texts, p_text
 
 
 def table_text(inference: Inference) -> str:

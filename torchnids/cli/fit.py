@@ -23,8 +23,8 @@ from torchnids.cli.report import describe, summarise
 from torchnids.cli.task import Task, prepare
 from torchnids.study.figures.forest import forest_plot
 from torchnids.study.figures.path import path_plot
-from torchnids.study.model import Model
-from torchnids.study.terms import Terms
+from torchnids.study.fitting.model import Model
+from torchnids.study.fitting.terms import Terms
 from torchnids.transport.ranks import Ranks
 
 TABLE, FOREST, PATH = "table.csv", "forest.png", "cv.png"

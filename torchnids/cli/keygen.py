@@ -7,7 +7,7 @@ from typing import Any
 
 from torchnids.cli.console import print_report
 from torchnids.cli.flags import defaults
-from torchnids.transport.sites.keys import Certificate, generate
+from torchnids.federation.keys import Certificate, generate
 
 
 def run(given: dict[str, Any]) -> int:

@@ -29,7 +29,7 @@ def joined(launch: Namespace, given: Collection[str]) -> Iterator[Ranks]:
         with process_group(device, launch.timeout):
             yield Ranks(timeout=launch.timeout)
         return
-    from torchnids.transport.sites.connect import DEFAULT_WAIT, connect
+    from torchnids.federation.connect import DEFAULT_WAIT, connect
 
     _check_site(launch, given)
     choose_device(device)

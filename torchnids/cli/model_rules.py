@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from torchnids.cli.flags import defaults
 from torchnids.cli.model_flags import NETWORK
-from torchnids.study.penalties import STRENGTHS
+from torchnids.study.fitting.penalties import STRENGTHS
 
 EXAMPLE_L2 = 0.01
 _NEEDS = {"robust": "inference", "confidence": "inference", "cv_rule": "cv", "weight_kind": "weights"}

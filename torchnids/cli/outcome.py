@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from torchnids.convex.newton_sums import Sums
-from torchnids.study.cross_validation import PenaltyPath
-from torchnids.study.inference import Inference
+from torchnids.study.fitting.cross_validation import PenaltyPath
+from torchnids.study.inference.standard_errors import Inference
 
 WITH_A_MODEL = ("converged", "max_iter")
 """The statuses at which a run leaves one."""

@@ -8,8 +8,8 @@ from typing import Any
 
 from torchnids.cli.console import print_report, say, to_json
 from torchnids.cli.flags import defaults
-from torchnids.transport.sites.federation import Federation
-from torchnids.transport.sites.ping import ping
+from torchnids.federation.file import Federation
+from torchnids.federation.ping import ping
 
 
 def run(given: dict[str, Any]) -> int:

@@ -20,9 +20,9 @@ from torchnids.cli.sources import check_sites, cleaning_rules, reading_options
 from torchnids.files.formats import read_table
 from torchnids.files.streams import stem
 from torchnids.files.table import Table, cell_text, listed_names, name_key
-from torchnids.study.matching import match
-from torchnids.study.model import Model
-from torchnids.study.schema import Schema
+from torchnids.study.fitting.model import Model
+from torchnids.study.tables.new_file import match
+from torchnids.study.tables.schema import Schema
 from torchnids.transport.ranks import Alone
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from torchnids.cli.console import score_text
 from torchnids.cli.outcome import WITH_A_MODEL, Outcome
 from torchnids.cli.task import Task
-from torchnids.study.model import Model
-from torchnids.study.sample import Sample
-from torchnids.study.scores import measure
-from torchnids.study.terms import Terms
+from torchnids.study.fitting.model import Model
+from torchnids.study.fitting.sample import Sample
+from torchnids.study.fitting.scores import measure
+from torchnids.study.fitting.terms import Terms
 
 VERSION = 1
 _SMALLEST_GROUP = 5  # Of the rows whose mean score a site sends for the AUC.

@@ -17,13 +17,13 @@ from torchnids.files.formats import read_table
 from torchnids.files.streams import stem
 from torchnids.files.table import ReadingOptions, Table, listed, name_key, split_list
 from torchnids.study.disclosure import FEDERATION_MIN_COUNT
-from torchnids.study.extras import EXTRA_ROLES
-from torchnids.study.model import REGRESSIONS, WITH_CLASSES
-from torchnids.study.rows import Federation, federate
-from torchnids.study.rules import Rule, parse_rules
-from torchnids.study.site import Roles
-from torchnids.study.splitting import DEFAULT_AGENTS, Split, share
-from torchnids.study.survey import from_all
+from torchnids.study.fitting.model import REGRESSIONS, WITH_CLASSES
+from torchnids.study.fitting.splitting import DEFAULT_AGENTS, Split, share
+from torchnids.study.fitting.training_rows import Federation, federate
+from torchnids.study.tables.all_sites import from_all
+from torchnids.study.tables.cleaning_rules import Rule, parse_rules
+from torchnids.study.tables.site_table import Roles
+from torchnids.study.tables.special_columns import EXTRA_ROLES
 from torchnids.transport.ranks import Ranks
 
 EXAMPLE = "scikit-learn's breast-cancer table"

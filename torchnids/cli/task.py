@@ -16,11 +16,11 @@ from torchnids.cli.model_rules import settle_model
 from torchnids.cli.sources import EXAMPLE, gather_rows
 from torchnids.files.table import listed, split_list
 from torchnids.mixing.graphs import DEFAULT_TOPOLOGY, graph_for
-from torchnids.study.objective import Loss, Objective
-from torchnids.study.penalties import Penalties
-from torchnids.study.rows import Federation
-from torchnids.study.sample import Sample
-from torchnids.study.shares import Shares
+from torchnids.study.fitting.agent_objectives import Shares
+from torchnids.study.fitting.objective import Loss, Objective
+from torchnids.study.fitting.penalties import Penalties
+from torchnids.study.fitting.sample import Sample
+from torchnids.study.fitting.training_rows import Federation
 from torchnids.topology import Topology
 from torchnids.transport.ranks import Ranks
 

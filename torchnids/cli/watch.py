@@ -25,8 +25,8 @@ from torchnids.cli.task import Task
 from torchnids.convex.newton import Newton
 from torchnids.convex.result import Result
 from torchnids.monitor import Monitor
-from torchnids.study.search import Runaway, Search
-from torchnids.study.separable import Separation
+from torchnids.study.fitting.newton_search import Runaway, Search
+from torchnids.study.fitting.separation import Separation
 
 
 class Progress:

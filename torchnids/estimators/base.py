@@ -21,18 +21,18 @@ from torchnids.estimators.parameters import as_names, check_parameters, folds_of
 from torchnids.mixing.graphs import DEFAULT_TOPOLOGY
 from torchnids.mixing.network import Network
 from torchnids.mixing.options import MixingOptions
-from torchnids.study.cross_validation import cross_validate
 from torchnids.study.figures.forest import forest_plot
 from torchnids.study.figures.path import path_plot
-from torchnids.study.inference import infer, obstacle
-from torchnids.study.model import Model
-from torchnids.study.no_optimum import cause
-from torchnids.study.objective import Loss, Objective
-from torchnids.study.penalties import Penalties
-from torchnids.study.sample import Sample
-from torchnids.study.schema import Schema, in_order
-from torchnids.study.search import MOST_UNKNOWNS, Search, finish
-from torchnids.study.terms import Terms
+from torchnids.study.fitting.cross_validation import cross_validate
+from torchnids.study.fitting.model import Model
+from torchnids.study.fitting.newton_search import MOST_UNKNOWNS, Search, finish
+from torchnids.study.fitting.no_optimum import cause
+from torchnids.study.fitting.objective import Loss, Objective
+from torchnids.study.fitting.penalties import Penalties
+from torchnids.study.fitting.sample import Sample
+from torchnids.study.fitting.terms import Terms
+from torchnids.study.inference.standard_errors import infer, obstacle
+from torchnids.study.tables.schema import Schema, in_order
 from torchnids.transport.ranks import Alone, Ranks
 
 

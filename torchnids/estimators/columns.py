@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchnids.files.table import listed, nearest
-from torchnids.study.schema import Schema, in_order
+from torchnids.study.tables.schema import Schema, in_order
 from torchnids.transport.ranks import Ranks
 
 

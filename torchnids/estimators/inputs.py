@@ -12,7 +12,7 @@ from sklearn.utils.validation import validate_data
 
 from torchnids.estimators.columns import cells_of, columns_of, encode
 from torchnids.files.table import nearest
-from torchnids.study.schema import Schema
+from torchnids.study.tables.schema import Schema
 
 
 @dataclass

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from torchnids.study.cross_validation import deal
-from torchnids.study.objective import Objective
+from torchnids.study.fitting.cross_validation import deal
+from torchnids.study.fitting.objective import Objective
 from torchnids.transport.ranks import Ranks
 
 _AMOUNT = ("a number of at least 0", lambda value: isinstance(value, Real) and 0 <= float(value) < math.inf)

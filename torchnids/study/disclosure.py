@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from torchnids.files.faults import CellError, discreetly, noting, raise_all, unpacked
-from torchnids.study.columns import Column
-from torchnids.study.site import Part
+from torchnids.study.tables.columns import Column
+from torchnids.study.tables.site_table import Part
 from torchnids.transport.ranks import Ranks
 
 FEDERATION_MIN_COUNT = 5

@@ -18,8 +18,8 @@ from torchnids.study.checks.likeness import class_means
 from torchnids.study.checks.missing_codes import Suspect, find_suspects
 from torchnids.study.checks.profile import Profile, Profiles, columns_of, joined, profile_of
 from torchnids.study.checks.units import compare_units
-from torchnids.study.site import Part
-from torchnids.study.survey import Survey
+from torchnids.study.tables.all_sites import Survey
+from torchnids.study.tables.site_table import Part
 from torchnids.text.scopes import quote
 
 MOST_PROFILES = 20_000

@@ -11,7 +11,7 @@ from itertools import combinations
 from torchnids.files.table import text_key
 from torchnids.study.checks.likeness import ClassMeans, are_other_classes
 from torchnids.study.checks.profile import FEWEST_ROWS, Profile, Profiles, joined
-from torchnids.study.codes import as_number, as_whole
+from torchnids.study.tables.category_codes import as_number, as_whole
 from torchnids.text.scopes import quote
 
 _SAME_MEANING = [

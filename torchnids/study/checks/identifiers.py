@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchnids.files.cells import Cells
-from torchnids.study.codes import is_padded
-from torchnids.study.site import Site
+from torchnids.study.tables.category_codes import is_padded
+from torchnids.study.tables.site_table import Site
 
 _WHO = "(p|pt|pat|patient|u?subj|subject|case|rec|record|study|person|participant|sample|visit|hadm|user)"
 _CLEARLY_ID = re.compile(rf"(^|\W)(id|uid|mrn|ssn|seqn|{_WHO} ?(id ?)?(id|no|nr|num|number|code))\W*$|^id\W")

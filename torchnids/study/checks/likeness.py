@@ -13,7 +13,7 @@ import numpy as np
 
 from torchnids.files.table import cell_text
 from torchnids.study.checks.profile import FEW_VALUES, FEWEST_ROWS, Profile, Profiles
-from torchnids.study.site import Part
+from torchnids.study.tables.site_table import Part
 
 ClassMeans = dict[str, dict[str, float]]
 """For each of a site's classes, the means of its numeric features."""

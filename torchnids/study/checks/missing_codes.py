@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchnids.study.columns import Column
+from torchnids.study.tables.columns import Column
 
 _CODE = re.compile(r"-?(9+(\.9+)?|9+[5678]|77+|88+)|-[1278]")
 _FEWEST_OTHERS = 5

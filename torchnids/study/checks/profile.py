@@ -10,10 +10,10 @@ import numpy as np
 
 from torchnids.files.table import cell_text
 from torchnids.study.checks.missing_codes import Suspect
-from torchnids.study.codes import as_number
-from torchnids.study.columns import Column
 from torchnids.study.disclosure import small_group
-from torchnids.study.site import SITE_COLUMN, Part, Site
+from torchnids.study.tables.category_codes import as_number
+from torchnids.study.tables.columns import Column
+from torchnids.study.tables.site_table import SITE_COLUMN, Part, Site
 
 FEW_VALUES = 10
 FEWEST_ROWS = 3

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchnids.study.cross_validation import PenaltyPath
 from torchnids.study.figures.drawing import png, printable
+from torchnids.study.fitting.cross_validation import PenaltyPath
 
 _NAMED, _DRAWN = 10, 200
 

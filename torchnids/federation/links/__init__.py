@@ -1,0 +1,1 @@
+"""One link between two sites: dialling, the handshake, frames and streams."""

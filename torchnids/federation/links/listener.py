@@ -1,0 +1,155 @@
+"""The one port on which a site listens. It hands TLS connections to gRPC unread, and logs all others.
+
+gRPC turns a stranger away without a word to Python, so it listens on a private Unix socket behind this.
+"""
+
+from __future__ import annotations
+
+import errno
+import itertools
+import os
+import re
+import socket
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from torchnids.federation.file import Address
+
+_TLS_HANDSHAKE = b"\x16"
+_SECONDS_TO_PROVE = 15
+_MOST_STRANGERS = 64
+_SECONDS_TO_FREE_THE_PORT = 8  # The DataLoader workers of a killed process hold it for five.
+
+
+@dataclass(eq=False)
+class _Visitor:
+    socket: socket.socket
+    host: str
+    known: bool = False
+
+    def leave_unless_known(self) -> None:
+        if not self.known:
+            _shut(self.socket)
+
+
+class Door:
+    def __init__(self, address: Address, or_any_interface: bool, refused: Callable[[str], None]) -> None:
+        if not hasattr(socket, "AF_UNIX"):
+            raise OSError("a site with an address needs Linux or macOS; elsewhere it can only dial out")
+        self._socket, self._refused = _bind(address, or_any_interface), refused
+        short = len(os.fsencode(tempfile.gettempdir())) < 75  # A socket's path holds about 100 bytes.
+        self._folder = tempfile.TemporaryDirectory(prefix="torchnids-", dir=None if short else "/tmp")
+        self.inner_path = os.path.join(self._folder.name, "grpc")
+        self._visitors: dict[str, _Visitor] = {}
+        self._closed = False
+
+    def open(self) -> None:
+        start_thread(self._accept)
+
+    def recognise(self, grpc_peer: str) -> str:
+        """Note that a connection has shown a listed certificate, and return the host that it comes from."""
+        visitor = self._visitors.get(os.path.basename(grpc_peer))
+        if visitor is None:
+            return "this machine"
+        visitor.known = True
+        return visitor.host
+
+    def close(self) -> None:
+        self._closed = True
+        for open_socket in (self._socket, *(visitor.socket for visitor in list(self._visitors.values()))):
+            _shut(open_socket)
+        self._socket.close()
+        with suppress(OSError):
+            self._folder.cleanup()
+
+    def _accept(self) -> None:
+        for number in itertools.count():
+            try:
+                outer, address = self._socket.accept()
+            except OSError:
+                if self._closed:
+                    return
+                time.sleep(0.1)
+                continue
+            strangers = [visitor for visitor in list(self._visitors.values()) if not visitor.known]
+            for visitor in strangers[:-_MOST_STRANGERS]:  # The oldest go, so idlers cannot block the door.
+                _shut(visitor.socket)
+            self._visitors[str(number)] = _Visitor(outer, address[0].removeprefix("::ffff:"))
+            start_thread(self._attend, str(number))
+
+    def _attend(self, name: str) -> None:
+        visitor, path = self._visitors[name], os.path.join(self._folder.name, name)
+        deadline = threading.Timer(_SECONDS_TO_PROVE, visitor.leave_unless_known)
+        deadline.daemon = True
+        deadline.start()
+        fault = "it sent nothing"
+        with visitor.socket as outer, socket.socket(socket.AF_UNIX) as inner, suppress(OSError):
+            outer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if (first := outer.recv(1, socket.MSG_PEEK)) == _TLS_HANDSHAKE:
+                fault = "it showed no certificate that is listed and in date, or did not accept this site's"
+                inner.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 21)
+                inner.bind(path)
+                inner.connect(self.inner_path)
+                os.unlink(path)
+                outward = start_thread(_pass_on, inner, outer)
+                _pass_on(outer, inner)
+                outward.join()
+            elif first:
+                fault = "it spoke clear text, not TLS"
+        deadline.cancel()
+        del self._visitors[name]
+        if not (visitor.known or self._closed):
+            self._refused(f"turned away a connection from {visitor.host}: {fault}")
+
+
+def start_thread(work: Callable[..., object], *arguments: object) -> threading.Thread:
+    """None of the network's threads may keep a process from exiting."""
+    thread = threading.Thread(target=work, args=arguments, daemon=True, name="torchnids-network")
+    thread.start()
+    return thread
+
+
+def _pass_on(source: socket.socket, target: socket.socket) -> None:
+    buffer = memoryview(bytearray(1 << 19))
+    with suppress(OSError):
+        while size := source.recv_into(buffer):
+            target.sendall(buffer[:size])
+    _shut(source)
+    _shut(target)
+
+
+def _shut(open_socket: socket.socket) -> None:
+    """Unlike closing, this wakes the socket's readers, and acts on the copies in forked processes."""
+    with suppress(OSError):
+        open_socket.shutdown(socket.SHUT_RDWR)
+
+
+def _bind(address: Address, or_any_interface: bool) -> socket.socket:
+    deadline = time.monotonic() + _SECONDS_TO_FREE_THE_PORT
+    # On its own machine, a host's name often stands for a loopback address, which no neighbour can reach.
+    if or_any_interface and not re.fullmatch(r"[\d.]+|.*:.*|localhost", address.host):
+        address = Address("", address.port)
+    while True:
+        try:
+            if not address.host:
+                both = socket.has_dualstack_ipv6()
+                family = socket.AF_INET6 if both else socket.AF_INET
+                return socket.create_server(address, family=family, dualstack_ipv6=both)
+            return socket.create_server(
+                address, family=socket.AF_INET6 if ":" in address.host else socket.AF_INET
+            )
+        except OSError as error:
+            if error.errno == errno.EADDRINUSE:
+                if time.monotonic() > deadline:
+                    raise OSError(
+                        f"port {address.port} is in use; is this site running already, or its ping?"
+                    ) from error
+                time.sleep(0.2)
+            elif or_any_interface and address.host:  # The address is a router's, which forwards the port.
+                address = Address("", address.port)
+            else:
+                raise OSError(f"cannot listen on {address}: {error.strerror}") from error

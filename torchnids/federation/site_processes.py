@@ -1,0 +1,146 @@
+"""A site of several DDP processes. The first does the talking, and gives the others the bytes it got."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Callable, Mapping
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchnids.federation.file import Federation
+from torchnids.transport.base import CPU, PeerError, Reduction, Roll, Transfer, Transport
+from torchnids.transport.distributed import DistributedTransport
+from torchnids.transport.trees import Tree
+
+_FOR_EVER = timedelta(days=30)  # The first process keeps the time limits, and its death is noticed at once.
+_ERRORS: dict[str, type[Exception]] = {kind.__name__: kind for kind in (PeerError, OSError, ValueError)}
+_SAMPLES = 16
+
+
+class Colleagues:
+    """The processes of this site."""
+
+    def __init__(self) -> None:
+        group = dist.new_group(backend="gloo", timeout=_FOR_EVER)
+        self._inside = DistributedTransport(group, _FOR_EVER.total_seconds(), None)
+        self.rank, self.size = self._inside.rank, self._inside.size
+
+    @classmethod
+    def find(cls, site: str) -> Colleagues | None:
+        """The default process group, if there is one and it is this site's."""
+        if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
+            return None
+        colleagues = cls()
+        names = set(colleagues._inside.gather(site, "connect()").values())
+        if len(names) not in (1, colleagues.size):
+            raise ValueError(f"one process group holds the sites {sorted(names)}; give each its own torchrun")
+        return colleagues if len(names) == 1 else None
+
+    def first_does(self, work: Callable[[], Any], doing: str) -> Any:
+        """The JSON-able result of `work` in the first process, or its error, in all."""
+        failure, outcome = None, None
+        if self.rank == 0:
+            try:
+                outcome = ["", work()]
+            except tuple(_ERRORS.values()) as error:
+                failure = error
+                outcome = [
+                    next(name for name, kind in _ERRORS.items() if isinstance(error, kind)),
+                    str(error),
+                ]
+        kind, value = json.loads(self._inside.gather(json.dumps(outcome), doing)[0])
+        if kind:
+            raise failure or _ERRORS[kind](value)
+        return value
+
+    def copy_from_first(self, tensor: Tensor, doing: str) -> Tensor:
+        return self._inside.broadcast(tensor, doing) if tensor.numel() else tensor
+
+
+class SharedTransport(Transport):
+    """`outside` is the first process's way to the other sites; the other processes have none."""
+
+    def __init__(
+        self, colleagues: Colleagues, federation: Federation, rank: int, outside: Any, away: bool
+    ) -> None:
+        self._colleagues, self._federation, self._outside = colleagues, federation, outside
+        self.rank, self.size, self.links = rank, len(federation.sites), federation.links
+        self.site_rank, self.site_size, self.lost, self.away = colleagues.rank, colleagues.size, set(), away
+        self._warned = False
+
+    def name_of(self, rank: int) -> str:
+        return f"site {self._federation.sites[rank].name}"
+
+    def post(
+        self, sends: Mapping[int, Tensor], receives: Mapping[int, Tensor], doing: str, stream: str
+    ) -> Transfer:
+        transfer = self._outside and self._outside.post(sends, receives, doing, stream)
+        sample, waited = _sample(next(iter(sends.values()))) if sends else [], not (sends or receives)
+
+        def wait() -> None:
+            nonlocal waited
+            if not waited:
+                waited = True
+                self._compare(sample, self._share(lambda: transfer.wait() or sample, doing))
+                for _, tensor in sorted(receives.items()):
+                    tensor.copy_(self._colleagues.copy_from_first(tensor, doing))
+
+        return Transfer(wait)
+
+    def gather(self, text: str, doing: str, topic: str = "") -> dict[int, str]:
+        return dict(self._share(lambda: list(self._outside.gather(text, doing, topic).items()), doing))
+
+    def start_reduce(self, tensor: Tensor, op: Reduction, doing: str) -> Callable[[], Tensor]:
+        result = self._share_tensor(tensor, lambda: self._outside.start_reduce(tensor, op, doing)(), doing)
+        return lambda: result
+
+    def tree_reduce(self, tensor: Tensor, tree: Tree, op: Reduction, doing: str) -> Tensor:
+        self._compare(_sample(tensor), self._colleagues.first_does(lambda: _sample(tensor), doing))
+        return self._share_tensor(tensor, lambda: self._outside.tree_reduce(tensor, tree, op, doing), doing)
+
+    def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
+        return self._share_tensor(tensor, lambda: self._outside.broadcast(tensor, doing), doing)
+
+    def refuse(self, rank: int, fault: str, doing: str) -> None:
+        self._share(lambda: self._outside.refuse(rank, fault, doing), doing)
+
+    def roll_call(self, doing: str, wait: bool) -> Roll:
+        def call() -> list[list[int]]:
+            roll = self._outside.roll_call(doing, wait)
+            return [list(roll.lost), list(roll.returned)]
+
+        return Roll(*map(frozenset, self._share(call, doing)))
+
+    def _share(self, work: Callable[[], Any], doing: str) -> Any:
+        value, lost, self.away = self._colleagues.first_does(
+            lambda: [work(), list(self._outside.lost), self._outside.away], doing
+        )
+        self.lost = set(lost)
+        return value
+
+    def _share_tensor(self, like: Tensor, work: Callable[[], Tensor], doing: str) -> Tensor:
+        results = [like.detach()]
+        self._share(lambda: results.append(work()), doing)
+        return self._colleagues.copy_from_first(results[-1], doing)
+
+    def _compare(self, mine: list[float], firsts: list[float]) -> None:
+        scale = max(map(abs, firsts), default=0.0)
+        if not self._warned and any(abs(a - b) > 1e-5 * scale for a, b in zip(mine, firsts, strict=False)):
+            self._warned = True
+            warnings.warn(
+                f"process {self.site_rank} of this site would send other numbers than its first process "
+                "does, so its batches count for nothing; wrap the model in DistributedDataParallel",
+                stacklevel=2,
+            )
+
+
+def _sample(tensor: Tensor) -> list[float]:
+    flat = tensor.detach().flatten()
+    if not flat.is_floating_point():
+        return []
+    return flat[:: max(1, len(flat) // _SAMPLES)].to(CPU).to(torch.float64).tolist()

@@ -1,0 +1,205 @@
+"""One optimizer's, or one solve's, use of the federation."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from functools import cache, cached_property, partial
+
+from torch import Tensor
+
+from torchnids.federation.links import frames
+from torchnids.federation.membership import collectives, rejoining
+from torchnids.federation.membership.collectives import Attempt, Collectives
+from torchnids.federation.membership.exchange import (
+    Bytes,
+    Exchange,
+    Occasion,
+    as_bytes,
+    refuse_non_finite,
+    tensor_of,
+)
+from torchnids.federation.membership.node import Node
+from torchnids.federation.membership.setup_replay import Record
+from torchnids.federation.membership.status import Phase
+from torchnids.transport.base import CPU, PeerError, Reduction, Roll, Transfer, Transport
+from torchnids.transport.trees import Tree, place_in
+
+_digest = cache(frames.digest)
+
+
+class Services:
+    """What all transports of one connection share."""
+
+    def __init__(self, node: Node) -> None:
+        self.node, self.collectives, self.record = node, Collectives(node), Record(node)
+        self._used = {False: 0, True: 0}
+
+    def take_a_number(self, survive: bool) -> int:
+        """Those that survive are counted apart: a restarted site may make others, to read a checkpoint."""
+        self._used[survive] += 1
+        return 2 * self._used[survive] + survive
+
+
+class SiteTransport(Transport):
+    def __init__(self, services: Services, timeout: float, survive: bool) -> None:
+        self._services, self._node, self._timeout, self._survive = services, services.node, timeout, survive
+        self.rank, self.size, self.links = self._node.rank, self._node.size, self._node.federation.links
+        self.lost, self.away = set(), self._node.phase == Phase.AWAY
+        self._set_up = False
+
+    @cached_property
+    def _number(self) -> int:
+        return self._services.take_a_number(self._survive)
+
+    def name_of(self, rank: int) -> str:
+        return self._node.name_of(rank)
+
+    def post(
+        self, sends: Mapping[int, Tensor], receives: Mapping[int, Tensor], doing: str, stream: str
+    ) -> Transfer:
+        node, tensors = self._node, [*sends.values(), *receives.values()]
+        if not tensors:
+            return Transfer()
+        self._check_linked([*sends, *receives])
+        if not self._survive:
+            self._services.record.give_up()
+        exchanges: list[Exchange] = []
+        with node.lock:
+            node.raise_if_failed()
+            node.busy_since, life = time.monotonic(), node.life
+            running, address = node.phase == Phase.RUNNING, (self._number, _digest(stream), 0)
+            for dtype in {tensor.dtype for tensor in tensors} if running else ():
+                occasion = self._occasion(doing, _digest(str(dtype)), partial(refuse_non_finite, dtype))
+                exchange = Exchange(node, occasion)
+                exchanges.append(exchange.post(address, as_bytes(sends, dtype), as_bytes(receives, dtype)))
+        if not running:
+            self._go_on_alone(doing)
+
+        def wait() -> None:
+            while exchanges:
+                failed = {route.sender_life for route in exchanges.pop().wait()}
+                if node.phase == Phase.AWAY:
+                    self._go_on_alone(doing)
+                elif life == node.life:  # Or the message is from before a return, and means nothing now.
+                    self._lose({peer for peer in receives if node.membership.lives[peer] in failed}, doing)
+
+        return Transfer(wait)
+
+    def gather(self, text: str, doing: str, topic: str = "") -> dict[int, str]:
+        texts = self._gather(text, doing, topic)
+        return dict.fromkeys(set(range(self.size)) - self.lost, text) if texts is None else texts
+
+    def start_reduce(self, tensor: Tensor, op: Reduction, doing: str) -> Callable[[], Tensor]:
+        result = self._combine(tensor, op, partial(collectives.reduce, op, None), doing)
+        return lambda: result
+
+    def tree_reduce(self, tensor: Tensor, tree: Tree, op: Reduction, doing: str) -> Tensor:
+        if not self._survive:
+            self._check_linked(sum(place_in(tree, self.rank), []))
+        walk = partial(collectives.reduce, op, None if self._survive else tree)
+        return self._combine(tensor, f"tree {op}", walk, doing, partial(refuse_non_finite, tensor.dtype))
+
+    def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
+        return self._combine(tensor, "broadcast", collectives.broadcast, doing)
+
+    def refuse(self, rank: int, fault: str, doing: str) -> None:
+        self._node.blame(rank, f"{fault} (during {doing})")
+        self._node.raise_if_failed()
+        self._lose({rank}, doing)
+
+    def roll_call(self, doing: str, wait: bool) -> Roll:
+        node = self._node
+        if not self._survive:
+            return super().roll_call(doing, wait)
+        with node.lock:
+            if node.surviving > self._number:
+                raise ValueError(
+                    "in a federation, only one optimizer or solve at a time can have survive=True"
+                )
+            if node.phase == Phase.RUNNING and node.surviving != self._number:
+                node.surviving = self._number
+                node.reconsider()
+        self._set_up, self._services.record.replaying = True, False
+        roll = rejoining.call_roll(node, partial(self._gather, doing=doing), wait)
+        roll = roll or rejoining.knock(node, self._number, self._timeout)
+        self.lost, self.away = set(roll.lost), False
+        return roll
+
+    def _gather(self, text: str, doing: str, topic: str = "") -> dict[int, str] | None:
+        walk = partial(collectives.gather, text)
+        data = self._run("gather", walk, None, doing, collectives.check_gathered, topic)
+        return None if data is None else collectives.read_gathered(data)
+
+    def _combine(
+        self,
+        tensor: Tensor,
+        kind: str,
+        walk: Callable[[Tensor, Attempt], Bytes],
+        doing: str,
+        check: Callable[[Bytes], object] = lambda data: None,
+    ) -> Tensor:
+        mine = tensor.detach().to(CPU).contiguous()
+        data = self._run(f"{kind} {mine.dtype}", partial(walk, mine), mine.nbytes, doing, check)
+        return (mine.clone() if data is None else tensor_of(data, mine.dtype).view(mine.shape)).to(
+            tensor.device
+        )
+
+    def _run(
+        self,
+        kind: str,
+        walk: Callable[[Attempt], Bytes],
+        size: int | None,
+        doing: str,
+        check: Callable[[Bytes], object],
+        topic: str = "",
+    ) -> Bytes | None:
+        """A collective's result, or None if this site is away and must answer for itself."""
+        record, entry = self._services.record, frames.digest(kind, doing, topic)
+        assert self._number  # Transports are numbered as they are first used.
+        if record.replaying:
+            data = record.next_result(entry)
+            if data is not None and size not in (None, len(data)):
+                raise ValueError(
+                    "this site's model or data has another shape than when the running job began; start it "
+                    "again exactly as it was started then"
+                )
+            return data
+        # A site that has returned could be at another place in its program, which must not pass unnoticed.
+        occasion = self._occasion(doing, frames.digest(kind, doing if self._survive else ""), check)
+        outcome = self._services.collectives.run(walk, size, occasion)
+        if outcome is None:
+            self._go_on_alone(doing)
+            return None
+        self._lose(set(range(self.size)) - outcome.members, doing)
+        record.add(entry, outcome.data, self._survive)
+        return outcome.data
+
+    def _occasion(self, doing: str, label: int, check: Callable[[Bytes], object]) -> Occasion:
+        patience = self._node.federation.patience if self._set_up else self._timeout
+        return Occasion(doing, self._timeout, min(patience, self._timeout), label, check)
+
+    def _lose(self, ranks: set[int], doing: str) -> None:
+        for rank in sorted(ranks - self.lost):
+            if not self._set_up:
+                cure = (
+                    "every site must be there for the set-up" if self._survive else "this has no survive=True"
+                )
+                raise PeerError(f"{doing} needs {self.name_of(rank)}, which is lost, and {cure}")
+            self.lost.add(rank)
+            self._node.journal.tell("lost", text := f"lost {self.name_of(rank)} during {doing}", aloud=False)
+            warnings.warn(f"{text}; carrying on without its agents", stacklevel=2)
+
+    def _go_on_alone(self, doing: str) -> None:
+        if not (self._set_up or self._services.record.replaying):
+            raise PeerError(f"{doing} needs the other sites, and they have given this one up")
+        self.lost, self.away = set(range(self.size)) - {self.rank}, True
+
+    def _check_linked(self, peers: Collection[int]) -> None:
+        for peer in peers:
+            if peer not in self._node.links:
+                raise ValueError(
+                    f"the topology joins {self.name_of(self.rank)} to {self.name_of(peer)}, but "
+                    f"{self._node.federation.path} has no such link; leave topology out to use its links"
+                )

@@ -1,0 +1,36 @@
+"""Modules that have moved since a release. They still import, since a pickle names each class's module."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+# From a released path to today's, both below `torchnids.`.
+MOVED = {
+    "transport.sites": "federation",
+    "transport.sites.federation": "federation.file",
+    "transport.sites.greeting": "federation.links.handshake",
+    "transport.sites.keys": "federation.keys",
+}
+
+
+class _MovedModules:
+    """Python asks this finder last. A module that it makes hands every look-up on to the new home."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
+        package, _, released_path = name.partition(".")
+        if package != "torchnids" or released_path not in MOVED:
+            return None
+        return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        home = import_module(f"torchnids.{MOVED[module.__name__.partition('.')[2]]}")
+        vars(module)["__getattr__"] = lambda name: getattr(home, name)
+
+
+def install() -> None:
+    sys.meta_path.append(_MovedModules())

@@ -1,0 +1,1 @@
+"""From the sites' rows to one fitted model."""

@@ -1,0 +1,71 @@
+"""Saying why a fit has no optimum, whether the hold-out is to blame, and what to do."""
+
+from __future__ import annotations
+
+from torchnids.convex.newton_sums import Sums
+from torchnids.files.table import listed
+from torchnids.study.fitting.likelihood import Likelihood
+from torchnids.study.fitting.newton_search import Runaway, Search, finish
+from torchnids.study.fitting.objective import Objective
+from torchnids.study.fitting.sample import Sample
+from torchnids.study.fitting.terms import Terms
+
+
+def cause(objective: Objective, runaway: Runaway) -> str:
+    direction = runaway.direction - runaway.direction[:1] * (objective.outputs > 1)
+    terms = listed(Terms.of(objective).involved(objective, direction))
+    if objective.kind == "poisson":
+        return (
+            f"some rows with no events are separated from all with events by {terms}, so their rate goes to 0"
+        )
+    if objective.kind == "cox":
+        return (
+            f"the rows that fail are separated from others at risk by {terms}, so a hazard ratio has no limit"
+        )
+    evidence = runaway.evidence or (
+        f"a linear rule in {terms} gets every one right"
+        if runaway.complete
+        else f"one direction, in {terms}, sets some of them apart and harms no others"
+    )
+    so = "many models have no loss" if objective.kind == "svm" else "larger coefficients always fit better"
+    return f"the training rows are separable ({evidence}), so {so}"
+
+
+def explain(
+    objective: Objective,
+    runaway: Runaway,
+    held_out: Sample,
+    sums: Sums,
+    share_products: bool,
+    inference: bool,
+) -> str:
+    """The cause and the cure, in the words of the command line. Every rank calls this together."""
+    merge = "merge a rare category with another (--recode), or leave its column out (--drop)"
+    if runaway.complete:
+        merge = "use fewer columns, and none that gives the outcome away (--drop)"
+    cure = "add a penalty, such as --l2 0.01"
+    if objective.penalties.bound_coefficients:
+        cure = f"no penalty reaches --unpenalised columns or --site-intercepts: leave that out, or {merge}"
+    elif inference:
+        cure = f"{merge}; or leave out --inference and {cure}"
+    (held,) = sums(len(held_out))
+    if held:
+        everything = objective.sample + held_out
+        lose_before = Likelihood(objective).tally(runaway.direction)[0]
+        (contradicting,) = sums(Likelihood(objective, everything).tally(runaway.direction)[0] - lose_before)
+        hold_out = f"the hold-out of {held:,.0f} test rows"
+        if contradicting and not share_products:
+            cure = (
+                f"{hold_out} is the likely cause, since they break this pattern: pass --test-fraction 0 to "
+                f"fit on all rows; if that fails too, {cure}"
+            )
+        elif contradicting and _has_optimum(objective, everything, sums):
+            cure = f"{hold_out} caused this, since all the rows do have an optimum: pass --test-fraction 0"
+    return f"{cause(objective, runaway)}. {cure[0].upper()}{cure[1:]}"
+
+
+def _has_optimum(objective: Objective, sample: Sample, sums: Sums) -> bool:
+    other = Objective(objective.schema, sample, objective.loss, objective.penalties, sums.ranks)
+    search = Search.of(other, sums, tol=1e-6, max_iter=60)
+    finish([search], sums)
+    return search.status == "converged"

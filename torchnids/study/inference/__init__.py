@@ -1,0 +1,1 @@
+"""What a fitted model's estimates are worth: errors, intervals and tests."""

@@ -1,0 +1,157 @@
+"""Standard errors, intervals and p-values of an unpenalised fit, as they would be on the pooled rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from torchnids.convex.newton_sums import Sums
+from torchnids.files.table import listed
+from torchnids.study.fitting.newton_search import Search
+from torchnids.study.fitting.objective import Objective
+from torchnids.study.fitting.terms import INTERCEPT, Terms
+from torchnids.study.fitting.whitening import Whitening
+
+RATIOS = {
+    "least-squares": None,
+    "logistic": "odds ratio",
+    "multinomial": "odds ratio",
+    "poisson": "rate ratio",
+    "cox": "hazard ratio",
+}
+"""The models that have a table, and what exp(estimate) is in each."""
+
+
+@dataclass
+class Inference:
+    table: list[dict[str, Any]]
+    """term, estimate, std_error, lower, upper and p_value; with more than two classes, also class."""
+    ratio: str | None
+    robust: bool
+    confidence: float
+    degrees_of_freedom: float | None
+    """Of Student's t; None where the normal distribution is used."""
+    references: dict[str, str]
+    against: dict[str, str]
+    """The reference category of each term that has one."""
+    reference_class: str | None
+    notes: list[str] = field(default_factory=list)
+
+    def label(self, row: dict[str, Any], with_reference: bool = False) -> str:
+        against = self.against.get(row["term"]) if with_reference else None
+        return (
+            (f"{row['class']}: " if "class" in row else "") + row["term"] + f" vs {against}" * bool(against)
+        )
+
+    def ratios(self, row: dict[str, Any]) -> tuple[float, float, float]:
+        """A row's ratio and the ends of its interval; NaN for the intercept, which is no ratio."""
+        logs = np.array([row["estimate"], row["lower"], row["upper"]])
+        with np.errstate(over="ignore"):
+            return tuple(np.exp(logs + (np.nan if row["term"] == INTERCEPT else 0)).tolist())
+
+    def with_ratios(self) -> list[dict[str, Any]]:
+        if self.ratio is None:
+            return self.table
+        keys = [self.ratio.replace(" ", "_") + end for end in ("", "_lower", "_upper")]
+        return [row | dict(zip(keys, self.ratios(row), strict=True)) for row in self.table]
+
+
+def interval_texts(middle: float, lower: float, upper: float, digits: int) -> list[str]:
+    """To so many significant digits, or to more if it takes more to tell the ends apart."""
+    if 0 < upper - lower < abs(middle) < math.inf:
+        digits = min(12, max(digits, 2 + math.ceil(math.log10(abs(middle) / (upper - lower)))))
+    return [f"{value:#.{digits}g}".removesuffix(".") for value in (middle, lower, upper)]
+
+
+def p_text(p_value: float) -> str:
+    return "<1e-300" if p_value < 1e-300 else f"{p_value:.1e}" if p_value < 1e-3 else f"{p_value:.3f}"
+
+
+def obstacle(search: Search, terms: Terms) -> str | None:
+    """Why the rows of an unpenalised search do not determine every term, or None if they do."""
+    objective, whitening = search.objective, search.whitening
+    assert whitening is not None
+    if names := terms.involved(objective, whitening.free.T):
+        within = " within the sites, each of which has its own baseline hazard" * (objective.kind == "cox")
+        if len(names) == 1:
+            return f"{names[0]!r} is collinear with the baseline: it does not vary{within}"
+        return (
+            f"{listed(names, 12)} are collinear{within}: one is constant or a combination of the others, so "
+            "they have no separate estimates"
+        )
+    if _spare_rows(objective, whitening) <= 0 and objective.kind == "least-squares":
+        return (
+            f"{objective.rows:,} rows are fitted exactly by as many terms, which leaves no errors to measure"
+        )
+    return None
+
+
+def infer(search: Search, terms: Terms, sums: Sums, robust: bool, confidence: float) -> Inference:
+    """From a search that has converged, with no `obstacle`. Every rank calls this together."""
+    from scipy import special
+
+    objective, whitening, x = search.objective, search.whitening, search.newton.answer
+    assert whitening is not None
+    scatter, pearson = sums(*search.rows.scatter(search.for_rows(x)))
+    spare, linear = _spare_rows(objective, whitening), objective.kind == "least-squares"
+    names, change = _terms_of_x(objective, whitening, terms)
+    estimates = change @ x
+    if objective.kind != "cox":
+        estimates[0] += objective.centre
+    influence = np.linalg.solve(search.newton.derivatives.hessian * objective.weight, change.T)
+    if robust:
+        variances = (influence * (search.from_rows(scatter) @ influence)).sum(0)
+    else:
+        variances = (influence * change.T).sum(0) * (pearson / spare if linear else 1)
+    errors, tail = np.sqrt(variances.clip(min=0)), (1 - confidence) / 2
+    degrees = spare if linear and not robust else None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sizes = np.abs(estimates) / errors
+    p_values = 2 * (special.ndtr(-sizes) if degrees is None else special.stdtr(degrees, -sizes))
+    reach = -errors * (special.ndtri(tail) if degrees is None else special.stdtrit(degrees, tail))
+    columns = {"estimate": estimates, "std_error": errors, "lower": estimates - reach}
+    columns |= {"upper": estimates + reach, "p_value": p_values}
+    table = [
+        name | {key: float(values[row]) for key, values in columns.items()} for row, name in enumerate(names)
+    ]
+    categories = [category for found in objective.schema.columns.values() for category in found or [""]]
+    against = {name: categories[at] for name, at in zip(terms.names, terms.against, strict=True) if at >= 0}
+    first_class = (objective.schema.classes or [])[0] if objective.outputs > 1 else None
+    inference = Inference(
+        table, RATIOS[objective.kind], robust, confidence, degrees, terms.references, against, first_class
+    )
+    if linear and pearson <= (1e-12 * objective.unit) ** 2 * objective.weight:
+        inference.notes.append("the fit is exact, so the standard errors and p-values show only rounding")
+    if objective.kind == "poisson" and not robust and 0 < 1.2 * spare < pearson > special.chdtri(spare, 1e-3):
+        inference.notes.append(
+            f"the counts vary {pearson / spare:.3g} times as much as a Poisson model allows, so its standard "
+            "errors are too small; robust ones (--robust) do not rest on that"
+        )
+    if objective.sample.weights is not None and not (robust or objective.loss.counts):
+        inference.notes.append(
+            "the standard errors take the weights as precisions; sampling weights need robust errors "
+            "(--robust), and numbers of like rows need --weight-kind counts"
+        )
+    return inference
+
+
+def _spare_rows(objective: Objective, whitening: Whitening) -> float:
+    return (objective.weight if objective.loss.counts else objective.rows) - whitening.basis.shape[1]
+
+
+def _terms_of_x(
+    objective: Objective, whitening: Whitening, terms: Terms
+) -> tuple[list[dict[str, Any]], np.ndarray]:
+    """The table's rows, and the matrix that gives their estimates from Newton's point."""
+    coef, intercept = objective.in_file_units(whitening.basis.T)
+    names, change = terms.names, terms.effects(coef).T
+    if objective.kind != "cox":
+        names, change = [INTERCEPT, *names], np.vstack([terms.baseline(coef, intercept), change])
+    if objective.outputs == 1:
+        return [{"term": name} for name in names], change
+    others = (objective.schema.classes or [])[1:]
+    against_first = whitening.classes[1:] - whitening.classes[0]
+    return [{"class": one, "term": name} for one in others for name in names], np.kron(against_first, change)

@@ -1,0 +1,1 @@
+"""Reading each site's file into typed columns, and agreeing on one schema for all."""

@@ -1,0 +1,117 @@
+"""Reading the files of all ranks, as far as they can be read. `fit` and `check` both start here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torchnids.files.faults import noting
+from torchnids.files.memory import blaming_memory_on
+from torchnids.files.streams import stem
+from torchnids.files.table import Table, listed, name_key
+from torchnids.study.tables.category_codes import as_whole
+from torchnids.study.tables.cleaning import check_rules
+from torchnids.study.tables.site_table import Part, Roles, Site
+from torchnids.transport.ranks import Ranks
+
+
+@dataclass
+class Survey:
+    sites: list[Site]
+    """This rank's files, but for those that could not be read."""
+    ranks: Ranks
+    shared: bool
+    """Whether all ranks read the same file."""
+    target: str
+    faults: list[Exception]
+    notes: list[str]
+
+    @property
+    def sources(self) -> str:
+        return ", ".join(site.table.source for site in self.sites)
+
+    def parts(self) -> list[Part]:
+        return [part for site in self.sites for part in site.parts()]
+
+    def from_all(self, items: list[Any]) -> list[Any]:
+        """The JSON-able `items` of every file's reader, in order."""
+        return items if self.shared else from_all(self.ranks, items)
+
+    def remarks(self) -> tuple[list[str], list[str]]:
+        """This rank's notes and warnings so far."""
+        notes = [*(note for site in self.sites for note in site.table.notes), *self.notes]
+        return notes, [warning for site in self.sites for warning in site.warnings]
+
+
+def survey(
+    readers: Sequence[Callable[[], Table]],
+    names: Sequence[str] | None,
+    roles: Roles,
+    ranks: Ranks,
+    classify: bool | None,
+) -> Survey:
+    """Every rank calls this together. Faults of the files are not raised, but returned."""
+    sites: list[Site] = []
+    faults: list[Exception] = []
+    with ranks.together():
+        check_rules(roles.rules, roles.match_case)
+        if roles.site_intercepts and names is None and roles.agent_column is None:
+            raise ValueError("--site-intercepts needs sites: give a file for each, or --agent-column")
+        for place, read in enumerate(readers):
+            with noting(faults):
+                table = read()
+                faults += table.faults
+                with blaming_memory_on(table.source):
+                    sites.append(Site(table, roles, names[place] if names else stem(table.source)))
+        kinds = [site.target_kind() if classify is None else None for site in sites]
+    own = [[site.table.source, site.target_key, kind] for site, kind in zip(sites, kinds, strict=True)]
+    told = from_all(ranks, [{"names": list(names or ()), "heads": own}])
+    heads = [head for rank in told for head in rank["heads"]]
+    if classify is None:
+        found = {kind for _, _, kind in heads} - {None}
+        classify = "text" in found or found == {"binary"}
+    with ranks.together():
+        for site in sites:
+            with blaming_memory_on(site.table.source):
+                site.read(classify)
+    faults += [fault for site in sites for fault in site.table.faults]
+    for source, target, _ in heads:
+        if target != heads[0][1]:
+            faults.append(
+                ValueError(f"{heads[0][0]} ends in {heads[0][1]!r} but {source} in {target!r}; pass --target")
+            )
+    known = [name for rank in told for name in rank["names"]]
+    if names is None and sites:
+        known = [sites[0].name, *(sites[0].owner.levels or {} if sites[0].owner else {}).values()]
+    faults = [*_unknown_sites(roles, known), *faults]
+    target = heads[0][1] if heads else ""
+    return Survey(sites, ranks, names is None, target, faults, _idle_rules(roles, sites, names is None))
+
+
+def from_all(ranks: Ranks, items: list[Any]) -> list[Any]:
+    parts = ranks.gather(items)
+    if None in parts:
+        raise ValueError(f"rank {parts.index(None)} was lost while the files were being read; start again")
+    return [item for part in parts for item in part]
+
+
+def _unknown_sites(roles: Roles, known: list[str]) -> list[Exception]:
+    keys = {spelling for name in known for spelling in (name_key(name), as_whole(name))}
+    strays = {r.site: r for r in roles.rules if r.site and known and name_key(r.site) not in keys}
+    return [
+        ValueError(
+            f"{rule}: there is no site {site!r}; they are {listed(known)}"
+            + f". For a column, write {site}={rule.old}" * (rule.column is None)
+        )
+        for site, rule in strays.items()
+    ]
+
+
+def _idle_rules(roles: Roles, sites: list[Site], shared: bool) -> list[str]:
+    notes = []
+    for rule in dict.fromkeys(roles.rules):
+        meant = [s for s in sites if shared or rule.site is None or name_key(rule.site) == name_key(s.name)]
+        if meant and not any(rule in site.used_rules for site in meant):
+            notes.append(f"{rule} matches nothing in {', '.join(site.table.source for site in meant)}")
+    return notes
