@@ -1,1 +1,1 @@
-"""What release 0.1 offered, computed and pickled, for `tests/test_public_api.py` to hold us to."""
+"""What each release offered, computed and stored, for `tests/test_public_api.py` to hold us to."""

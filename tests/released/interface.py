@@ -11,6 +11,7 @@ import torch
 import torchnids
 
 MODULES = ("torchnids", *(f"torchnids.{name}" for name in ("checkpoint", "data", "problems", "prox")))
+FOR_OTHER_LIBRARIES = tuple(f"torchnids.{name}" for name in ("estimators", "huggingface", "lightning"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
@@ -63,9 +64,9 @@ def instances():
     }
 
 
-def names():
+def names(modules):
     found = {}
-    for module in map(import_module, MODULES):
+    for module in map(import_module, modules):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = parameters_of(value) if inspect.isfunction(value) else None
@@ -74,6 +75,9 @@ def names():
                 found |= {f"{path}.{member}": form for member, form in members(value).items()}
     for path, value in instances().items():
         found |= {f"{path}.{member}": form for member, form in members(value).items()}
+    if hasattr(torchnids, "connect"):
+        sites = inspect.signature(torchnids.connect, eval_str=True).return_annotation
+        found |= {f"connect().{member}": form for member, form in members(sites).items()}
     return found
 
 
@@ -112,7 +116,7 @@ def flags():
     parser = spy.call_args_list[0].args[0]
     (commands,) = (action for action in parser._actions if isinstance(action, argparse._SubParsersAction))
     found = {option: {} for action in parser._actions for option in action.option_strings}
-    for command in ("fit", "plan", "predict"):
+    for command in commands.choices:
         for action in commands.choices[command]._actions:
             about = {"action": type(action).__name__, "nargs": action.nargs}
             if flag := flags_of(command).get(action.dest):

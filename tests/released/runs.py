@@ -85,6 +85,51 @@ TRAININGS = (
     | {"AdamW l1": {"kind": "NIDSAdamW", "prox": prox.L1(0.01)}, "float32": {"dtype": torch.float32} | _FULL}
 )
 
+# What release 7a979d8 added: the mean over a tree, damping, and more of torch's keywords.
+_ADAM, _DAMPED = {"kind": "NIDSAdamW"}, {"precondition": "layers", "steps": 30}
+_VARIANTS = {
+    "plain": {},
+    "momentum, l1": _FULL | {"lr": 0.05},
+    "nesterov": {"momentum": 0.9, "nesterov": True, "topology": "path"},
+    "dampening, maximize": {"momentum": 0.5, "dampening": 0.3, "maximize": True, "lr": 0.005},
+    "restarts": {"scheduler": "restarts", "momentum": 0.8},
+    "groups": {"groups": True, "topology": "star"},
+    "clipped": {"clip": 0.2, "momentum": 0.5},
+    "changes": {"changes": True, "momentum": 0.5},
+    "8bit": {"compression": "8bit"},
+    "local_steps": {"local_steps": 2, "momentum": 0.5},
+    "survive": {"survive": True},
+    "float32": {"dtype": torch.float32, "momentum": 0.9},
+    "swinging": {"lr": 1.5, "steps": 60},
+    "AdamW": _ADAM,
+    "AdamW l1, clipped": _ADAM | {"prox": prox.L1(0.01), "clip": 0.2},
+    "AdamW local_steps": _ADAM | {"local_steps": 2},
+    "damped": _DAMPED | {"momentum": 0.9, "weight_decay": 0.01},
+    "damped groups": _DAMPED | {"groups": True},
+    "damped AdamW": _DAMPED | _ADAM | {"lr": 0.01},
+}
+_ON_A_TREE = {
+    f"{gossip}, {name}": options | {"gossip": gossip}
+    for gossip in ("exact", "relay")
+    for name, options in _VARIANTS.items()
+    if (gossip, name) != ("exact", "swinging")
+}
+_ON_THE_GRAPH = {
+    name: _VARIANTS[name] for name in ("dampening, maximize", "damped", "damped groups", "damped AdamW")
+}
+# Each is stored after `STORED_AT` steps. Their networks are narrow, to keep the files small.
+STORED_AT = 9
+STORED = {
+    f"stored-{gossip}-{name}": options | {"gossip": 1 if gossip == "plain" else gossip, "hidden": 2}
+    for gossip in ("plain", "exact", "relay")
+    for name, options in {
+        "groups": {"groups": True, "momentum": 0.9, "clip": 0.2},
+        "adamw": _ADAM | {"local_steps": 2},
+        "damped": _VARIANTS["damped"],
+    }.items()
+}
+LATER_TRAININGS = _ON_A_TREE | _ON_THE_GRAPH | STORED
+
 
 def normal(seed, *shape):
     """NumPy's legacy generator, whose numbers never change."""
@@ -112,15 +157,17 @@ def solved(name, fused=True, agents=EVERYONE):
     return {"x": sketch(result.x, agents), "rounds": result.rounds, "bytes_sent": result.bytes_sent}
 
 
-def network(dtype=torch.float64):
+def network(dtype=torch.float64, hidden=21):
     """Its 317 parameters fill more than one block of a compressed message."""
-    model = nn.Sequential(nn.Linear(12, 21), nn.Tanh(), nn.Linear(21, 2)).to(dtype)
-    nn.utils.vector_to_parameters(0.3 * normal(2, 317).to(dtype), model.parameters())
+    model = nn.Sequential(nn.Linear(12, hidden), nn.Tanh(), nn.Linear(hidden, 2)).to(dtype)
+    nn.utils.vector_to_parameters(0.3 * normal(2, 15 * hidden + 2).to(dtype), model.parameters())
     return model
 
 
-def trained(name, fused=True, agents=EVERYONE):
-    options = {"lr": 0.05} | _own(TRAININGS[name], agents)
+def trained(name, fused=True, agents=EVERYONE, *, save=None, load=None):
+    """`save` and `load` are called with the model and the optimizer, at step `STORED_AT` and at the start."""
+    options = {"lr": 0.05} | _own((TRAININGS | LATER_TRAININGS)[name], agents)
+    steps, hidden = options.pop("steps", STEPS), options.pop("hidden", 21)
     kind, dtype = (
         getattr(torchnids, options.pop("kind", "NIDSOptimizer")),
         options.pop("dtype", torch.float64),
@@ -129,12 +176,16 @@ def trained(name, fused=True, agents=EVERYONE):
         options.pop(k, None) for k in ("scheduler", "groups", "changes", "clip")
     )
     x, y = normal(3, AGENTS, 8, 12)[agents].to(dtype), normal(4, AGENTS, 8, 2)[agents].to(dtype)
-    model = Replicas(network(dtype), len(x))
+    model = Replicas(network(dtype, hidden), len(x))
     tensors = list(model.parameters())
     grouped = [{"params": tensors[::2], "prox": prox.L1(0.01)}, {"params": tensors[1::2], "lr": 0.02}]
     optimizer = kind(grouped if groups else model, fused=fused, **options)
     scheduler = SCHEDULERS[schedule](optimizer) if schedule else None
-    for step in range(STEPS):
+    if load:
+        load(model, optimizer)
+    for step in range(optimizer.steps, steps):
+        if save and step == STORED_AT:
+            save(model, optimizer)
         optimizer.zero_grad()
         (model(x) - y).square().mean((1, 2)).sum().backward()
         if clip:
