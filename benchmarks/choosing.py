@@ -1,4 +1,4 @@
-"""The figures of docs/choosing.md: what each option costs to come within 1e-8 of the pooled solution."""
+"""The figures of docs/research/choosing.md: the cost of coming within 1e-8 of the pooled solution."""
 
 import time
 from typing import Any

@@ -1,7 +1,7 @@
 """The time that the small CNN takes to come within 2 points of pooled accuracy, over links of 20 ms.
 
 Eight ranks on a ring hold Fashion-MNIST sorted by class. DDP and relay with damping follow the schedule of
-the pooled run in docs/fashion-mnist.md, and each stops at its first test that is good enough.
+the pooled run in docs/research/fashion-mnist.md, and each stops at its first test that is good enough.
 The tests are not timed.
 """
 

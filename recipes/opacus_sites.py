@@ -1,4 +1,4 @@
-"""Differential privacy by Opacus, with an epsilon for each site. docs/privacy.md says what it covers.
+"""Differential privacy by Opacus, with an epsilon for each site. docs/sites/privacy.md says what it covers.
 
 torchrun --standalone --nproc-per-node 3 recipes/opacus_sites.py --epsilons 4,8,16
 """

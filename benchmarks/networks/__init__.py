@@ -1,4 +1,4 @@
 """Four networks on unlike data, beside pooled training, gossip SGD and training with a server.
 
-docs/fashion-mnist.md has the method and the results.
+docs/research/fashion-mnist.md has the method and the results.
 """

@@ -1,4 +1,4 @@
-"""Four networks on unlike data: the tables and plots of docs/fashion-mnist.md."""
+"""Four networks on unlike data: the tables and plots of docs/research/fashion-mnist.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The rule, the mixer and the prox that docs/design.md shows work as written, on both paths of the step."""
+"""The rule, the mixer and the prox of docs/contributing/design.md work, on both paths of the step."""
 
 import re
 
@@ -19,7 +19,9 @@ A, B = least_squares(6, m=20, p=4)
 @pytest.fixture
 def examples():
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "design.md").read_text(), re.DOTALL):
+    for block in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / "contributing/design.md").read_text(), re.DOTALL
+    ):
         exec(block, names)
     yield names
     del RULES["diffusion"]

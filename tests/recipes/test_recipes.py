@@ -111,7 +111,7 @@ def test_flags_override_the_config_which_overrides_the_defaults(tmp_path):
 
 
 def the_ddp_page(rank, folder):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/from-ddp.md").read_text("utf-8"), re.S)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/training/start.md").read_text("utf-8"), re.S)
     first, again = {}, {}
     with (
         contextlib.chdir(folder),

@@ -146,7 +146,7 @@ def results(folder):
 
 
 def test_torchrun_restarts_and_ends_where_an_unbroken_run_does(unbroken, tmp_path, monkeypatch):
-    monkeypatch.setenv("TORCH_DISABLE_SHARE_RDZV_TCP_STORE", "1")  # As docs/checkpoints.md advises.
+    monkeypatch.setenv("TORCH_DISABLE_SHARE_RDZV_TCP_STORE", "1")  # As docs/training/checkpoints.md advises.
     torchrun(2, "-m", "tests.checkpoint.resumable", tmp_path, STEPS, 17, options=["--max-restarts=1"])
     for (x, resumed_at), expected in zip(results(tmp_path), unbroken, strict=True):
         assert resumed_at == 15 and torch.equal(x, expected)

@@ -57,7 +57,7 @@ def solve(
 ) -> Result:
     """Minimise `Σ_i s_i(x) + r_i(x)` over the agents of all ranks; `problem` holds this rank's.
 
-    A run that does not reach `tol` warns, and says why in `status`. docs/solve.md has the details.
+    A run that does not reach `tol` warns, and says why in `status`. docs/research/solve.md has the details.
 
     Args:
         lr: one step size, or one for each local agent; None derives them from the Lipschitz constants.

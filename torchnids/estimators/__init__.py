@@ -1,4 +1,4 @@
-"""scikit-learn estimators that fit the pooled model from sums over sites. docs/estimators.md has examples."""
+"""scikit-learn estimators that fit the pooled model from sums over sites: docs/statistics/estimators.md."""
 
 from torchnids.estimators.models import (
     FederatedCoxRegression,

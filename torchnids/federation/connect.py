@@ -25,7 +25,7 @@ def connect(
     timeout: float | timedelta = DEFAULT_WAIT,
     log: str | os.PathLike[str] | None = None,
 ) -> Sites:
-    """Join the sites of a federation file as `site`, and wait for the others. See docs/federation.md.
+    """Join the sites of a federation file as `site`, and wait for the others. See docs/sites/federation.md.
 
     Use the result in a `with` block, and as the `process_group` of optimizers, `solve`, `Monitor` and
     checkpoints. If torch.distributed is initialised, its processes are one site, and all of them call this.
