@@ -41,7 +41,7 @@ def test_a_frame_decodes_to_what_was_encoded(frame, sequence, acknowledged):
 def test_the_first_version_of_the_wire_format_is_what_it_was():
     numbers = b"".join(number.to_bytes(8, "little") for number in range(1, 13))
     data = b"NIDS\x01\x00\x02\x00" + numbers + b"\x02\x00\x00\x00hi"
-    assert frames.decode(data) == (Frame(Kind.BEAT, b"hi", Route(3, 4, 5, 6, 7, 8), 9, 10, 11, 12), 1, 2)
+    assert frames.decode(data) == (Frame(Kind.HEARTBEAT, b"hi", Route(3, 4, 5, 6, 7, 8), 9, 10, 11, 12), 1, 2)
 
 
 @settings(max_examples=150)

@@ -17,7 +17,7 @@ from torchnids.federation.connect import connect
 from torchnids.federation.file import Federation as FederationFile
 from torchnids.federation.membership.node import Node
 from torchnids.federation.membership.status import Phase
-from torchnids.federation.site_log import Journal
+from torchnids.federation.site_log import SiteLog
 from torchnids.transport.ranks import Ranks
 
 SEEDS = range(int(os.environ.get("TORCHNIDS_STORMS", "2")))
@@ -26,17 +26,19 @@ SEEDS = range(int(os.environ.get("TORCHNIDS_STORMS", "2")))
 def counting(sites):
     """Each round's sum is written down, with the round's number, by every site that was there for it."""
     ranks, rank = Ranks(sites, timeout=60, survive=True), sites.rank
-    founders = ranks.gather(os.getpid())
+    initial_members = ranks.gather(os.getpid())
     peers, number = [a + b - rank for a, b in ranks.links if rank in (a, b)], -1
     warnings.simplefilter("ignore")
     while True:
-        roll = ranks.roll_call("the roll call")
-        known = ranks.gather([None if rank in roll.returned else number, Path(CALM).exists()], "the handover")
+        quorum = ranks.form_quorum("the quorum")
+        known = ranks.gather(
+            [None if rank in quorum.returned else number, Path(CALM).exists()], "the handover"
+        )
         if ranks.away:
             continue
         number = max(answer[0] or 0 for answer in known if answer) + 1
         if all(answer and answer[1] for answer in known):
-            return founders
+            return initial_members
         got = {peer: torch.zeros(1) for peer in peers}
         ranks.post(dict.fromkeys(peers, torch.tensor([number + 0.0])), got, "a step").wait()
         assert all(value == number for peer, value in got.items() if peer not in ranks.lost)
@@ -56,21 +58,23 @@ def test_whatever_befalls_them_all_sites_that_finish_a_sum_have_the_same(tmp_pat
     storm = Storm(seed, tmp_path)
     with storm.federation as federation:
         storm.rage(lambda rank: federation.start(rank, counting), 3)
-        founders = federation.results()
-    assert founders == founders[:1] * federation.size  # A restarted site is told how the set-up went.
+        initial_members = federation.results()
+    assert (
+        initial_members == initial_members[:1] * federation.size
+    )  # A restarted site is told how the set-up went.
     sums = {}
     for number, total in map(json.loads, (tmp_path / "sums").read_text().splitlines()):
         assert sums.setdefault(number, total) == total, storm.story
 
 
 def calling(name, timeout):
-    """Rolls are called until there is a file named stop. Returns the last roll's lost sites, or the error."""
+    """Forms quorums until there is a file named stop. Returns the last one's lost sites, or the error."""
     try:
         with connect("federation.toml", name) as sites:
             ranks = Ranks(sites, timeout=timeout, survive=True)
             ranks.gather(None)
             while True:
-                lost = ranks.roll_call("the roll call").lost
+                lost = ranks.form_quorum("the quorum").lost
                 Path(f"{name}-without-{'-'.join(map(str, sorted(lost)))}").touch()
                 if ranks.max(torch.tensor([float(Path("stop").exists())]), "the end") and not ranks.away:
                     return sorted(ranks.lost)
@@ -130,7 +134,7 @@ def test_of_two_sites_each_goes_on_alone_and_the_second_gives_way_when_they_meet
 
 def ending_while_away(sites):
     ranks = Ranks(sites, survive=True)
-    ranks.roll_call("the roll call")
+    ranks.form_quorum("the quorum")
     if sites.name == "east":
         os.kill(os.getpid(), signal.SIGSTOP)
     total = ranks.sum(torch.ones(1), "the end")
@@ -154,9 +158,9 @@ def test_a_site_that_was_given_up_on_does_not_end_as_if_it_had_the_result(tmp_pa
 
 def test_a_site_that_has_left_and_is_given_up_takes_no_neighbour_with_it(tmp_path):
     file = FederationFile.read(Federation(tmp_path, ring(4)).file)
-    north, _, east, west = nodes = [Node(file, rank, Journal(NAMES[rank], None, True)) for rank in range(4)]
+    north, _, east, west = nodes = [Node(file, rank, SiteLog(NAMES[rank], None)) for rank in range(4)]
     for node in nodes:
-        node._enter(Phase.RUNNING, [each.life for each in nodes])
+        node._enter(Phase.RUNNING, [each.incarnation for each in nodes])
         node.surviving = 3
         for link in node.links.values():
             link.caught_up = True

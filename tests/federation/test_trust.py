@@ -128,7 +128,7 @@ BAD = {
     "noise": (b"\x80\x04 a pickle, perhaps", "something that is not a torchnids frame"),
     "oversized": (frames.encode(Frame(Kind.DATA, bytes(1 << 20), total=1 << 20)), "an oversized frame"),
     "huge": (bytes(6 << 20), "an oversized frame"),
-    "acknowledgement": (frames.encode(Frame(Kind.BEAT), 0, 10**6), "an acknowledgement of frames"),
+    "acknowledgement": (frames.encode(Frame(Kind.HEARTBEAT), 0, 10**6), "an acknowledgement of frames"),
 }
 
 

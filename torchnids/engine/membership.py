@@ -55,7 +55,7 @@ class Membership:
         anyone_returned = False
         while self.active:
             self.network.mixer.finish_exchanges()
-            roll = self.ranks.roll_call(_DOING, wait and not anyone_returned)
+            roll = self.ranks.form_quorum(_DOING, wait and not anyone_returned)
             present = self.network.agents_outside(roll.lost)
             self._called_at = self.runner.steps
             if not roll.returned and (present == self.network.present).all() and not self.ranks.away:

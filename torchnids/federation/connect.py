@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from torchnids.federation.file import Federation
 from torchnids.federation.session import Session
-from torchnids.federation.site_processes import Colleagues, SharedTransport
+from torchnids.federation.site_processes import SharedTransport, SiteProcesses
 from torchnids.transport.base import PeerError, Transport, TransportSource, open_sources
 from torchnids.transport.ranks import to_seconds
 
@@ -54,17 +54,17 @@ class Sites(TransportSource):
         self.name, self.rank = self.names[rank], rank
         self._federation, self._process = federation, os.getpid()
         self._session: Session | None = None
-        self._colleagues = Colleagues.find(self.name)
+        self._processes = SiteProcesses.find(self.name)
 
         def start() -> None:
             self._session = Session(federation, rank, key, log)
             self._session.start(timeout)
 
         try:
-            if self._colleagues is None:
+            if self._processes is None:
                 start()
             else:
-                self._colleagues.first_does(start, "connect()")
+                self._processes.run_on_first(start, "connect()")
         except BaseException as error:
             self._close(type(error))
             raise
@@ -74,17 +74,17 @@ class Sites(TransportSource):
     @property
     def bytes_sent(self) -> int:
         """All that this process has sent to other sites, without headers."""
-        return self._session.journal.bytes_sent if self._session else 0
+        return self._session.log.bytes_sent if self._session else 0
 
     def open(self, timeout: float, survive: bool) -> Transport:
         if self not in open_sources:
             raise ValueError("the federation has been closed; do this inside its `with` block")
         outside = self._session.open(timeout, survive) if self._session else None
-        if self._colleagues is None:
+        if self._processes is None:
             assert outside is not None
             return outside
-        away = self._colleagues.first_does(lambda: outside and outside.away, "set-up")
-        return SharedTransport(self._colleagues, self._federation, self.rank, outside, away)
+        away = self._processes.run_on_first(lambda: outside and outside.away, "set-up")
+        return SharedTransport(self._processes, self._federation, self.rank, outside, away)
 
     def close(self) -> None:
         """Leave, once the neighbours have all that this site has sent."""

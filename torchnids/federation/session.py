@@ -6,28 +6,28 @@ import time
 from pathlib import Path
 
 from torchnids.federation.file import Federation
-from torchnids.federation.links.connections import Switchboard
+from torchnids.federation.links.connections import Connections
 from torchnids.federation.membership.exchange import TICK
 from torchnids.federation.membership.node import Node
 from torchnids.federation.membership.rejoining import running_neighbours
 from torchnids.federation.membership.status import Phase
-from torchnids.federation.site_log import Journal
+from torchnids.federation.site_log import SiteLog
 from torchnids.federation.transport import Services, SiteTransport
 from torchnids.transport.base import PeerError
 
 _SECONDS_BEFORE_SAYING_SO = 2
-_SECONDS_FOR_LAST_WORDS = 1
+_SECONDS_TO_REPORT_AN_ERROR = 1
 
 
 class Session:
-    def __init__(self, federation: Federation, rank: int, key: Path, log: Path) -> None:
+    def __init__(self, federation: Federation, rank: int, key: Path, log_path: Path) -> None:
         for site in (federation.sites[other] for other in (rank, *federation.neighbours(rank))):
             if fault := site.certificate.out_of_date():
                 raise ValueError(f"the certificate of site {site.name}, {site.certificate_path}, {fault}")
-        self.journal = Journal(federation.sites[rank].name, log)
-        self._node = Node(federation, rank, self.journal)
+        self.log = SiteLog(federation.sites[rank].name, log_path)
+        self._node = Node(federation, rank, self.log)
         self._services = Services(self._node)
-        self._switchboard = Switchboard(federation, rank, key, self.journal, self._node.links)
+        self._connections = Connections(federation, rank, key, self.log, self._node.links)
         self._linger = federation.grace
 
     @property
@@ -41,20 +41,20 @@ class Session:
     def start(self, timeout: float) -> None:
         """Wait until all sites are there, or until it is clear that a job is running and can be rejoined."""
         node, began, said = self._node, time.monotonic(), False
-        self._switchboard.listen()
-        self._switchboard.dial()
+        self._connections.listen()
+        self._connections.dial()
         while not self._ready():
             waited = time.monotonic() - began
             if waited > timeout:
                 raise PeerError(f"gave up after {timeout:g} s of waiting for {self._absent()}")
             if waited > _SECONDS_BEFORE_SAYING_SO:
-                node.journal.tell("waiting", f"waiting for {self._absent()}")
+                node.log.record("waiting", f"waiting for {self._absent()}")
                 said = True
             with node.lock:
                 if node.phase != Phase.RUNNING:
                     node.changed.wait(4 * TICK)
         text = "the job is running already; rejoining it" if self.away else f"all {node.size} sites are here"
-        node.journal.tell("started", text, aloud=said or self.away)
+        node.log.record("started", text, show=said or self.away)
         node.busy_since = time.monotonic()
 
     def close(self, error: type[BaseException] | None) -> None:
@@ -63,51 +63,53 @@ class Session:
             with node.lock:
                 if node.phase == Phase.RUNNING:
                     # The kind of error is enough for the others; its text may quote this site's data.
-                    node.phase, node.farewell = Phase.LEFT, error.__name__ if error else ""
-                    node.reconsider()
-                    self._see_last_words_delivered(in_good_order=not (error or node.failure))
+                    node.phase, node.exit_error = Phase.LEFT, error.__name__ if error else ""
+                    node.update()
+                    self._drain(in_good_order=not (error or node.failure))
         finally:
-            self._switchboard.close()
+            self._connections.close()
             node.phase = Phase.LEFT
-            self.journal.tally()
+            self.log.write_totals()
 
     def _ready(self) -> bool:
         node = self._node
         with node.lock:
             sources = [peer for peer in running_neighbours(node) if node.statuses[peer].surviving]
             if self.away and sources:
-                return self._services.record.fetch(max(sources, key=lambda peer: node.links[peer].heard_at))
+                return self._services.replay.fetch(max(sources, key=lambda peer: node.links[peer].heard_at))
             return node.phase == Phase.RUNNING
 
     def _absent(self) -> str:
         node, parts = self._node, []
         with node.lock:
             for rank in sorted(
-                {*node.muster.missing(), *(p for p in node.links if not node.links[p].connected)}
+                {*node.rendezvous.missing(), *(p for p in node.links if not node.links[p].connected)}
             ):
                 name = node.federation.sites[rank].name
                 if rank not in node.links:
                     parts += [name] * (rank != node.rank)
                 elif not node.links[rank].connected:
-                    parts.append(f"{name} ({self._switchboard.problem_with(rank)})")
+                    parts.append(f"{name} ({self._connections.problem_with(rank)})")
                 elif node.statuses[rank].phase != Phase.STARTING:
                     parts.append(f"{name} (it is still in an earlier run)")
-                elif not all(node.muster.sightings.get(rank, (0, 0, 0, [0]))[3]):
+                elif not all(node.rendezvous.link_states.get(rank, (0, 0, 0, [0]))[3]):
                     parts.append(f"a link of {name}")
         return ", ".join(parts) or "the other sites"
 
-    def _see_last_words_delivered(self, in_good_order: bool) -> None:
+    def _drain(self, in_good_order: bool) -> None:
         """In a surviving run, stay until the neighbours leave: one may yet need the last result."""
         node, began = self._node, time.monotonic()
         while True:
             waited, needed = time.monotonic() - began, False
             for peer in node.membership.members & node.links.keys():
                 link, status = node.links[peer], node.statuses[peer]
-                staying = status.phase != Phase.LEFT and status.life == node.membership.lives[peer]
+                staying = (
+                    status.phase != Phase.LEFT and status.incarnation == node.membership.incarnations[peer]
+                )
                 if in_good_order and staying and not node.failure:
                     needed |= waited < self._linger and bool(node.surviving or not link.delivered)
                 else:
-                    needed |= waited < _SECONDS_FOR_LAST_WORDS and link.connected and not link.delivered
+                    needed |= waited < _SECONDS_TO_REPORT_AN_ERROR and link.connected and not link.delivered
             if not needed:
                 return
             node.changed.wait(TICK / 5)

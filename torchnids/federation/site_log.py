@@ -14,45 +14,47 @@ from pathlib import Path
 from typing import Any
 
 FORMAT = 1
-_TALLY_SECONDS = 30
-_MOST_EVENTS = 100  # Between two tallies. A stranger must not be able to fill the disk.
+_SECONDS_BETWEEN_TOTALS = 30
+_MOST_EVENTS = 100  # Between two totals. A stranger must not be able to fill the disk.
 
 
-class Journal:
-    def __init__(self, site: str, path: Path | None, quiet: bool = False) -> None:
-        self._site, self._path, self._quiet = site, path, quiet
+class SiteLog:
+    """With no `path` it only counts."""
+
+    def __init__(self, site: str, path: Path | None) -> None:
+        self._site, self._path = site, path
         self._lock = threading.RLock()
         self._messages: Counter[tuple[str, str]] = Counter()
         self._bytes: Counter[tuple[str, str]] = Counter()
         self._events: Counter[tuple[str, str]] = Counter()
-        self._tallied_at = time.monotonic()
+        self._totals_written_at = time.monotonic()
         self.bytes_sent = 0
         if path is not None:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.open("a").close()
         self._write("opened", format=FORMAT, site=site)
 
-    def count(self, to: str, doing: str, size: int, messages: int = 1) -> None:
+    def count(self, to: str, doing: str, size: int) -> None:
         with self._lock:
             key = (to, re.sub(r"\s*\d+", "", doing))  # All steps are one kind of thing.
-            self._messages[key] += messages
+            self._messages[key] += 1
             self._bytes[key] += size
             self.bytes_sent += size
-            self._tally_if_due()
+            self._write_totals_if_due()
 
-    def tell(self, event: str, text: str, aloud: bool = True) -> None:
-        """Record an event, and show it on standard error. Repeats are counted until the next tally."""
+    def record(self, event: str, text: str, show: bool = True) -> None:
+        """SetupReplay an event, and show it on standard error. Repeats are counted until the next totals."""
         with self._lock:
-            self._tally_if_due()
+            self._write_totals_if_due()
             if (event, text) not in self._events and len(self._events) >= _MOST_EVENTS:
                 text = "others, too many to list"
             self._events[event, text] += 1
             if self._events[event, text] == 1:
                 self._write(event, text=text)
-                if aloud and not self._quiet:
+                if show and self._path is not None:
                     print(f"torchnids ({self._site}): {printable(text)}", file=sys.stderr, flush=True)
 
-    def tally(self) -> None:
+    def write_totals(self) -> None:
         with self._lock:
             for (to, kind), size in self._bytes.items():
                 self._write("sent", to=to, kind=kind, messages=self._messages[to, kind], bytes=size)
@@ -61,11 +63,11 @@ class Journal:
                     self._write(event, text=text, repeats=times - 1)
             for counter in (self._messages, self._bytes, self._events):
                 counter.clear()
-            self._tallied_at = time.monotonic()
+            self._totals_written_at = time.monotonic()
 
-    def _tally_if_due(self) -> None:
-        if time.monotonic() - self._tallied_at > _TALLY_SECONDS:
-            self.tally()
+    def _write_totals_if_due(self) -> None:
+        if time.monotonic() - self._totals_written_at > _SECONDS_BETWEEN_TOTALS:
+            self.write_totals()
 
     def _write(self, event: str, **fields: Any) -> None:
         if self._path is None:

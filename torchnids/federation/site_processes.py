@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchnids.federation.file import Federation
-from torchnids.transport.base import CPU, PeerError, Reduction, Roll, Transfer, Transport
+from torchnids.transport.base import CPU, PeerError, Quorum, Reduction, Transfer, Transport
 from torchnids.transport.distributed import DistributedTransport
 from torchnids.transport.trees import Tree
 
@@ -22,7 +22,7 @@ _ERRORS: dict[str, type[Exception]] = {kind.__name__: kind for kind in (PeerErro
 _SAMPLES = 16
 
 
-class Colleagues:
+class SiteProcesses:
     """The processes of this site."""
 
     def __init__(self) -> None:
@@ -31,17 +31,17 @@ class Colleagues:
         self.rank, self.size = self._inside.rank, self._inside.size
 
     @classmethod
-    def find(cls, site: str) -> Colleagues | None:
+    def find(cls, site: str) -> SiteProcesses | None:
         """The default process group, if there is one and it is this site's."""
         if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
             return None
-        colleagues = cls()
-        names = set(colleagues._inside.gather(site, "connect()").values())
-        if len(names) not in (1, colleagues.size):
+        processes = cls()
+        names = set(processes._inside.gather(site, "connect()").values())
+        if len(names) not in (1, processes.size):
             raise ValueError(f"one process group holds the sites {sorted(names)}; give each its own torchrun")
-        return colleagues if len(names) == 1 else None
+        return processes if len(names) == 1 else None
 
-    def first_does(self, work: Callable[[], Any], doing: str) -> Any:
+    def run_on_first(self, work: Callable[[], Any], doing: str) -> Any:
         """The JSON-able result of `work` in the first process, or its error, in all."""
         failure, outcome = None, None
         if self.rank == 0:
@@ -66,11 +66,11 @@ class SharedTransport(Transport):
     """`outside` is the first process's way to the other sites; the other processes have none."""
 
     def __init__(
-        self, colleagues: Colleagues, federation: Federation, rank: int, outside: Any, away: bool
+        self, processes: SiteProcesses, federation: Federation, rank: int, outside: Any, away: bool
     ) -> None:
-        self._colleagues, self._federation, self._outside = colleagues, federation, outside
+        self._processes, self._federation, self._outside = processes, federation, outside
         self.rank, self.size, self.links = rank, len(federation.sites), federation.links
-        self.site_rank, self.site_size, self.lost, self.away = colleagues.rank, colleagues.size, set(), away
+        self.site_rank, self.site_size, self.lost, self.away = processes.rank, processes.size, set(), away
         self._warned = False
 
     def name_of(self, rank: int) -> str:
@@ -88,7 +88,7 @@ class SharedTransport(Transport):
                 waited = True
                 self._compare(sample, self._share(lambda: transfer.wait() or sample, doing))
                 for _, tensor in sorted(receives.items()):
-                    tensor.copy_(self._colleagues.copy_from_first(tensor, doing))
+                    tensor.copy_(self._processes.copy_from_first(tensor, doing))
 
         return Transfer(wait)
 
@@ -100,7 +100,7 @@ class SharedTransport(Transport):
         return lambda: result
 
     def tree_reduce(self, tensor: Tensor, tree: Tree, op: Reduction, doing: str) -> Tensor:
-        self._compare(_sample(tensor), self._colleagues.first_does(lambda: _sample(tensor), doing))
+        self._compare(_sample(tensor), self._processes.run_on_first(lambda: _sample(tensor), doing))
         return self._share_tensor(tensor, lambda: self._outside.tree_reduce(tensor, tree, op, doing), doing)
 
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
@@ -109,15 +109,15 @@ class SharedTransport(Transport):
     def refuse(self, rank: int, fault: str, doing: str) -> None:
         self._share(lambda: self._outside.refuse(rank, fault, doing), doing)
 
-    def roll_call(self, doing: str, wait: bool) -> Roll:
+    def form_quorum(self, doing: str, wait: bool) -> Quorum:
         def call() -> list[list[int]]:
-            roll = self._outside.roll_call(doing, wait)
-            return [list(roll.lost), list(roll.returned)]
+            quorum = self._outside.form_quorum(doing, wait)
+            return [list(quorum.lost), list(quorum.returned)]
 
-        return Roll(*map(frozenset, self._share(call, doing)))
+        return Quorum(*map(frozenset, self._share(call, doing)))
 
     def _share(self, work: Callable[[], Any], doing: str) -> Any:
-        value, lost, self.away = self._colleagues.first_does(
+        value, lost, self.away = self._processes.run_on_first(
             lambda: [work(), list(self._outside.lost), self._outside.away], doing
         )
         self.lost = set(lost)
@@ -126,7 +126,7 @@ class SharedTransport(Transport):
     def _share_tensor(self, like: Tensor, work: Callable[[], Tensor], doing: str) -> Tensor:
         results = [like.detach()]
         self._share(lambda: results.append(work()), doing)
-        return self._colleagues.copy_from_first(results[-1], doing)
+        return self._processes.copy_from_first(results[-1], doing)
 
     def _compare(self, mine: list[float], firsts: list[float]) -> None:
         scale = max(map(abs, firsts), default=0.0)

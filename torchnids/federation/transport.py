@@ -15,15 +15,15 @@ from torchnids.federation.membership.collectives import Attempt, Collectives
 from torchnids.federation.membership.exchange import (
     Bytes,
     Exchange,
-    Occasion,
+    Operation,
     as_bytes,
     refuse_non_finite,
     tensor_of,
 )
 from torchnids.federation.membership.node import Node
-from torchnids.federation.membership.setup_replay import Record
+from torchnids.federation.membership.setup_replay import SetupReplay
 from torchnids.federation.membership.status import Phase
-from torchnids.transport.base import CPU, PeerError, Reduction, Roll, Transfer, Transport
+from torchnids.transport.base import CPU, PeerError, Quorum, Reduction, Transfer, Transport
 from torchnids.transport.trees import Tree, place_in
 
 _digest = cache(frames.digest)
@@ -33,7 +33,7 @@ class Services:
     """What all transports of one connection share."""
 
     def __init__(self, node: Node) -> None:
-        self.node, self.collectives, self.record = node, Collectives(node), Record(node)
+        self.node, self.collectives, self.replay = node, Collectives(node), SetupReplay(node)
         self._used = {False: 0, True: 0}
 
     def take_a_number(self, survive: bool) -> int:
@@ -64,26 +64,30 @@ class SiteTransport(Transport):
             return Transfer()
         self._check_linked([*sends, *receives])
         if not self._survive:
-            self._services.record.give_up()
+            self._services.replay.give_up()
         exchanges: list[Exchange] = []
         with node.lock:
             node.raise_if_failed()
-            node.busy_since, life = time.monotonic(), node.life
+            node.busy_since, incarnation = time.monotonic(), node.incarnation
             running, address = node.phase == Phase.RUNNING, (self._number, _digest(stream), 0)
             for dtype in {tensor.dtype for tensor in tensors} if running else ():
-                occasion = self._occasion(doing, _digest(str(dtype)), partial(refuse_non_finite, dtype))
-                exchange = Exchange(node, occasion)
+                operation = self._operation(doing, _digest(str(dtype)), partial(refuse_non_finite, dtype))
+                exchange = Exchange(node, operation)
                 exchanges.append(exchange.post(address, as_bytes(sends, dtype), as_bytes(receives, dtype)))
         if not running:
             self._go_on_alone(doing)
 
         def wait() -> None:
             while exchanges:
-                failed = {route.sender_life for route in exchanges.pop().wait()}
+                failed = {route.sender_incarnation for route in exchanges.pop().wait()}
                 if node.phase == Phase.AWAY:
                     self._go_on_alone(doing)
-                elif life == node.life:  # Or the message is from before a return, and means nothing now.
-                    self._lose({peer for peer in receives if node.membership.lives[peer] in failed}, doing)
+                elif (
+                    incarnation == node.incarnation
+                ):  # Or the message is from before a return, and means nothing now.
+                    self._lose(
+                        {peer for peer in receives if node.membership.incarnations[peer] in failed}, doing
+                    )
 
         return Transfer(wait)
 
@@ -109,10 +113,10 @@ class SiteTransport(Transport):
         self._node.raise_if_failed()
         self._lose({rank}, doing)
 
-    def roll_call(self, doing: str, wait: bool) -> Roll:
+    def form_quorum(self, doing: str, wait: bool) -> Quorum:
         node = self._node
         if not self._survive:
-            return super().roll_call(doing, wait)
+            return super().form_quorum(doing, wait)
         with node.lock:
             if node.surviving > self._number:
                 raise ValueError(
@@ -120,12 +124,12 @@ class SiteTransport(Transport):
                 )
             if node.phase == Phase.RUNNING and node.surviving != self._number:
                 node.surviving = self._number
-                node.reconsider()
-        self._set_up, self._services.record.replaying = True, False
-        roll = rejoining.call_roll(node, partial(self._gather, doing=doing), wait)
-        roll = roll or rejoining.knock(node, self._number, self._timeout)
-        self.lost, self.away = set(roll.lost), False
-        return roll
+                node.update()
+        self._set_up, self._services.replay.replaying = True, False
+        quorum = rejoining.form_quorum(node, partial(self._gather, doing=doing), wait)
+        quorum = quorum or rejoining.wait_to_rejoin(node, self._number, self._timeout)
+        self.lost, self.away = set(quorum.lost), False
+        return quorum
 
     def _gather(self, text: str, doing: str, topic: str = "") -> dict[int, str] | None:
         walk = partial(collectives.gather, text)
@@ -156,10 +160,10 @@ class SiteTransport(Transport):
         topic: str = "",
     ) -> Bytes | None:
         """A collective's result, or None if this site is away and must answer for itself."""
-        record, entry = self._services.record, frames.digest(kind, doing, topic)
+        replay, entry = self._services.replay, frames.digest(kind, doing, topic)
         assert self._number  # Transports are numbered as they are first used.
-        if record.replaying:
-            data = record.next_result(entry)
+        if replay.replaying:
+            data = replay.next_result(entry)
             if data is not None and size not in (None, len(data)):
                 raise ValueError(
                     "this site's model or data has another shape than when the running job began; start it "
@@ -167,18 +171,18 @@ class SiteTransport(Transport):
                 )
             return data
         # A site that has returned could be at another place in its program, which must not pass unnoticed.
-        occasion = self._occasion(doing, frames.digest(kind, doing if self._survive else ""), check)
-        outcome = self._services.collectives.run(walk, size, occasion)
+        operation = self._operation(doing, frames.digest(kind, doing if self._survive else ""), check)
+        outcome = self._services.collectives.run(walk, size, operation)
         if outcome is None:
             self._go_on_alone(doing)
             return None
         self._lose(set(range(self.size)) - outcome.members, doing)
-        record.add(entry, outcome.data, self._survive)
+        replay.add(entry, outcome.data, self._survive)
         return outcome.data
 
-    def _occasion(self, doing: str, label: int, check: Callable[[Bytes], object]) -> Occasion:
+    def _operation(self, doing: str, label: int, check: Callable[[Bytes], object]) -> Operation:
         patience = self._node.federation.patience if self._set_up else self._timeout
-        return Occasion(doing, self._timeout, min(patience, self._timeout), label, check)
+        return Operation(doing, self._timeout, min(patience, self._timeout), label, check)
 
     def _lose(self, ranks: set[int], doing: str) -> None:
         for rank in sorted(ranks - self.lost):
@@ -188,11 +192,11 @@ class SiteTransport(Transport):
                 )
                 raise PeerError(f"{doing} needs {self.name_of(rank)}, which is lost, and {cure}")
             self.lost.add(rank)
-            self._node.journal.tell("lost", text := f"lost {self.name_of(rank)} during {doing}", aloud=False)
+            self._node.log.record("lost", text := f"lost {self.name_of(rank)} during {doing}", show=False)
             warnings.warn(f"{text}; carrying on without its agents", stacklevel=2)
 
     def _go_on_alone(self, doing: str) -> None:
-        if not (self._set_up or self._services.record.replaying):
+        if not (self._set_up or self._services.replay.replaying):
             raise PeerError(f"{doing} needs the other sites, and they have given this one up")
         self.lost, self.away = set(range(self.size)) - {self.rank}, True
 

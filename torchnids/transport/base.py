@@ -29,8 +29,8 @@ class Transfer:
 
 
 @dataclass(frozen=True)
-class Roll:
-    """What every live rank learns from a roll call."""
+class Quorum:
+    """The live ranks' agreement on who is in the run."""
 
     lost: frozenset[int] = frozenset()
     """Every rank that is out from now on, whenever it was lost."""
@@ -84,9 +84,9 @@ class Transport(ABC):
         """Treat a neighbour as failed, for what it has just sent."""
         raise PeerError(f"{self.name_of(rank)} {fault} (during {doing})")
 
-    def roll_call(self, doing: str, wait: bool) -> Roll:
+    def form_quorum(self, doing: str, wait: bool) -> Quorum:
         """Agree on who is there."""
-        return Roll(frozenset(range(self.size)) - self.gather("null", doing).keys())
+        return Quorum(frozenset(range(self.size)) - self.gather("null", doing).keys())
 
 
 class TransportSource(ABC):

@@ -22,8 +22,8 @@ from torch import Tensor
 from torchnids.transport.base import (
     NOT_FINITE,
     PeerError,
+    Quorum,
     Reduction,
-    Roll,
     Solitary,
     Transfer,
     Transport,
@@ -98,7 +98,7 @@ class Ranks:
 
     @property
     def away(self) -> bool:
-        """Whether the job runs on without this site, restarted or given up on, until its next `roll_call`."""
+        """Whether the job runs on without this site, restarted or given up on, until `form_quorum`."""
         return self._transport.away
 
     @property
@@ -198,12 +198,12 @@ class Ranks:
         """The leader's `tensor`."""
         return self._transport.broadcast(tensor, doing)
 
-    def roll_call(self, doing: str, wait: bool = False) -> Roll:
+    def form_quorum(self, doing: str, wait: bool = False) -> Quorum:
         """Agree on who is lost and who is back. A site that is `away` waits here until it is let in.
 
         With `wait`, as before ending a run, sites that were lost a short while ago get time to return.
         """
-        return self._transport.roll_call(doing, wait)
+        return self._transport.form_quorum(doing, wait)
 
     def agree(self, facts: Mapping[str, Any]) -> None:
         """Raise on every rank if they differ in any of `facts`, naming each difference."""

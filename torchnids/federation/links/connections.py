@@ -20,8 +20,8 @@ from torchnids.federation.links import frames
 from torchnids.federation.links.diagnosis import UNREACHABLE, diagnose
 from torchnids.federation.links.handshake import Greeting, Refused
 from torchnids.federation.links.link import Link
-from torchnids.federation.links.listener import Door, start_thread
-from torchnids.federation.site_log import Journal
+from torchnids.federation.links.listener import Listener, start_thread
+from torchnids.federation.site_log import SiteLog
 
 # gRPC reads these once. Its fork handlers would hold up every DataLoader worker, which never uses it, and its
 # own log would repeat each refused handshake.
@@ -33,13 +33,13 @@ SERVICE, METHOD = "torchnids.Sites", "Link"
 _SECONDS_BEFORE_DIALLING_BACK = 2.0
 
 
-class Switchboard:
+class Connections:
     """Keeps `links` connected. With None it only exchanges greetings, which is a ping."""
 
     def __init__(
-        self, federation: Federation, rank: int, key: Path, journal: Journal, links: Mapping[int, Link] | None
+        self, federation: Federation, rank: int, key: Path, log: SiteLog, links: Mapping[int, Link] | None
     ) -> None:
-        self._federation, self._rank, self._journal, self._links = federation, rank, journal, links
+        self._federation, self._rank, self._log, self._links = federation, rank, log, links
         self._own, self._key_path = federation.sites[rank], key
         self._key = read_key(key, self._own.certificate, self._own.name)
         self.greeting = Greeting.of(federation, rank, ping=links is None)
@@ -47,13 +47,13 @@ class Switchboard:
         self.problems: dict[int, str] = {}
         self.last_stranger: str | None = None
         self._closed = threading.Event()
-        self._door: Door | None = None
+        self._listener: Listener | None = None
         self._server: Any = None
 
     def listen(self) -> None:
         if (address := self._own.listen or self._own.address) is None:
             return
-        self._door = Door(address, self._own.listen is None, self._turned_away)
+        self._listener = Listener(address, self._own.listen is None, self._turned_away)
         handler = grpc.method_handlers_generic_handler(
             SERVICE, {METHOD: grpc.stream_stream_rpc_method_handler(self._answer)}
         )
@@ -66,9 +66,9 @@ class Switchboard:
         # Every member passes the handshake, so that one who is no neighbour can be refused by name.
         members = b"".join(site.certificate.pem for site in self._federation.sites)
         credentials = grpc.ssl_server_credentials([(self._key, self._own.certificate.pem)], members, True)
-        self._server.add_secure_port(f"unix:{self._door.inner_path}", credentials)
+        self._server.add_secure_port(f"unix:{self._listener.inner_path}", credentials)
         self._server.start()
-        self._door.open()
+        self._listener.open()
 
     def dial(self) -> None:
         for rank in self._federation.neighbours(self._rank):
@@ -84,10 +84,10 @@ class Switchboard:
         self._closed.set()
         for link in (self._links or {}).values():
             link.detach()
-        if self._door is not None:
+        if self._listener is not None:
             if self._server is not None:
                 self._server.stop(0.2).wait(2)
-            self._door.close()
+            self._listener.close()
 
     def _options(self) -> list[tuple[str, Any]]:
         # A connection that passes nothing is remade well before its site would be given up on.
@@ -108,9 +108,9 @@ class Switchboard:
         ]
 
     def _answer(self, incoming: Iterator[bytes], context: Any) -> Iterator[bytes]:
-        assert self._door is not None
+        assert self._listener is not None
         shown = Certificate(x509.load_pem_x509_certificate(context.auth_context()["x509_pem_cert"][0]))
-        sites, host = self._federation.sites, self._door.recognise(context.peer())
+        sites, host = self._federation.sites, self._listener.recognise(context.peer())
         rank = next((rank for rank, site in enumerate(sites) if site.certificate == shown), None)
         try:
             if rank is None:
@@ -163,7 +163,7 @@ class Switchboard:
                     _read(link, connection, call)
                     return True
             except Refused as refusal:
-                self._journal.tell("refused", f"no link with {site.name}: {refusal}")
+                self._log.record("refused", f"no link with {site.name}: {refusal}")
             except grpc.RpcError:
                 if not self._closed.is_set():
                     problem = diagnose(site, self._own, self._key_path)
@@ -192,7 +192,7 @@ class Switchboard:
 
     def _turned_away(self, text: str) -> None:
         self.last_stranger = text
-        self._journal.tell("refused", text)
+        self._log.record("refused", text)
 
 
 def _read(link: Link, connection: int, incoming: Iterator[bytes]) -> None:

@@ -29,7 +29,7 @@ class OtherVersion(Malformed):
 
 class Kind(IntEnum):
     HELLO = 1  # Opens a connection.
-    BEAT = 2  # Says that the sender is alive; see `Node.beat`.
+    HEARTBEAT = 2  # Says that the sender is alive; see `Node.heartbeat`.
     STATUS = 3  # The sender's view of the run.
     WELCOME = 4  # Lets a returning site in.
     DATA = 5  # Part of a message.
@@ -37,11 +37,11 @@ class Kind(IntEnum):
 
 
 class Route(NamedTuple):
-    """Which stream of messages a frame belongs to. A site takes a new life whenever it starts or returns."""
+    """Which stream of messages a frame belongs to. See `members` for incarnations."""
 
     run: int = 0
-    sender_life: int = 0
-    receiver_life: int = 0
+    sender_incarnation: int = 0
+    receiver_incarnation: int = 0
     optimizer: int = 0
     stream: int = 0
     view: int = 0

@@ -15,27 +15,27 @@ from typing import Protocol
 from torchnids.federation.links import frames
 from torchnids.federation.links.frames import Frame, Kind, Malformed
 
-BEAT_SECONDS = 0.2
-_NO_BEAT = Frame(Kind.BEAT)
+HEARTBEAT_SECONDS = 0.2
+_NO_HEARTBEAT = Frame(Kind.HEARTBEAT)
 
 
-class Listener(Protocol):
+class LinkOwner(Protocol):
     """Told what happens on links. Called with the lock held."""
 
     lock: threading.RLock
 
-    def beat(self) -> Frame: ...
+    def heartbeat(self) -> Frame: ...
     def link_changed(self, rank: int, restarted: bool) -> None: ...
     def receive(self, rank: int, frame: Frame) -> None: ...
-    def refuse(self, rank: int, error: Malformed) -> None: ...
+    def blame(self, peer: int, fault: str) -> None: ...
 
 
 class Link:
-    def __init__(self, rank: int, listener: Listener) -> None:
-        self.rank, self._listener = rank, listener
-        self._ready = threading.Condition(listener.lock)
+    def __init__(self, rank: int, owner: LinkOwner) -> None:
+        self.rank, self._owner = rank, owner
+        self._ready = threading.Condition(owner.lock)
         self._process = 0
-        self._shut_out: set[int] = set()
+        self._banned: set[int] = set()
         self._hang_up: Callable[[], object] | None = None
         self._connection = 0
         self._unacknowledged: deque[bytes] = deque()
@@ -43,10 +43,10 @@ class Link:
         self._owes_acknowledgement = False
         self.caught_up = False
         """False while what arrives may have waited through an outage, and be out of date."""
-        self.fruitless = 0
+        self.empty_connections = 0
         """How many connections in a row have brought no frame."""
         self.heard_at = self.news_at = self.changed_at = time.monotonic()
-        self.last_beat = _NO_BEAT
+        self.last_heartbeat = _NO_HEARTBEAT
         """What the neighbour's program is doing, unless something has come from it since."""
 
     @property
@@ -59,12 +59,12 @@ class Link:
 
     def objection_to(self, process: int) -> str | None:
         """Why a connection from this process of the neighbour is not wanted, if it is not."""
-        if process in self._shut_out:
+        if process in self._banned:
             return "this process was replaced by another, or broke the protocol; start it again"
         if (
             process != self._process
             and self.connected
-            and time.monotonic() - self.heard_at < 5 * BEAT_SECONDS
+            and time.monotonic() - self.heard_at < 5 * HEARTBEAT_SECONDS
         ):
             return "another process of this site is connected already"
         return None
@@ -81,12 +81,16 @@ class Link:
             self.detach(self._connection)
             restarted = process != self._process
             if restarted:
-                self._shut_out.add(self._process)
+                self._banned.add(self._process)
                 self._unacknowledged.clear()
                 self._process, self._acknowledged, self._received = process, 0, 0
-            self._hang_up, self.last_beat, self.fruitless = hang_up, _NO_BEAT, self.fruitless + 1
+            self._hang_up, self.last_heartbeat, self.empty_connections = (
+                hang_up,
+                _NO_HEARTBEAT,
+                self.empty_connections + 1,
+            )
             self.caught_up, self._owes_acknowledgement = False, True
-            self._listener.link_changed(self.rank, restarted)
+            self._owner.link_changed(self.rank, restarted)
             return self._connection
 
     def detach(self, connection: int | None = None) -> None:
@@ -96,7 +100,7 @@ class Link:
                 self._connection += 1
                 hang_up()
                 self._ready.notify_all()
-                self._listener.link_changed(self.rank, False)
+                self._owner.link_changed(self.rank, False)
 
     def outgoing(self, connection: int) -> Iterator[bytes]:
         """What to write to a connection for as long as it is the current one."""
@@ -108,14 +112,14 @@ class Link:
 
         while True:
             with self._ready:
-                self._ready.wait_for(has_news, BEAT_SECONDS)
+                self._ready.wait_for(has_news, HEARTBEAT_SECONDS)
                 if connection != self._connection:
                     return
                 place = max(0, written - self._acknowledged)
                 if place < len(self._unacknowledged):
                     data, written = self._unacknowledged[place], self._acknowledged + place + 1
                 else:
-                    data = frames.encode(self._listener.beat(), 0, self._received)
+                    data = frames.encode(self._owner.heartbeat(), 0, self._received)
                     self._owes_acknowledgement = False
             yield data
 
@@ -129,8 +133,8 @@ class Link:
                     self._take(*frames.decode(data))
         except Malformed as error:
             with self._ready:
-                self._shut_out.add(self._process)
-                self._listener.refuse(self.rank, error)
+                self._banned.add(self._process)
+                self._owner.blame(self.rank, f"sent {error}")
         finally:
             self.detach(connection)
 
@@ -140,17 +144,17 @@ class Link:
         while self._acknowledged < acknowledged:
             self._unacknowledged.popleft()
             self._acknowledged += 1
-        self.heard_at, self.fruitless = time.monotonic(), 0
-        if frame.kind == Kind.BEAT:
-            self.last_beat = frame
-            if not self.caught_up:  # A beat is sent only when nothing else is waiting.
+        self.heard_at, self.empty_connections = time.monotonic(), 0
+        if frame.kind == Kind.HEARTBEAT:
+            self.last_heartbeat = frame
+            if not self.caught_up:  # A heartbeat is sent only when nothing else is waiting.
                 self.caught_up = True
-                self._listener.link_changed(self.rank, False)
+                self._owner.link_changed(self.rank, False)
         elif sequence > self._received + 1:
             raise Malformed("a frame out of order")
         elif sequence > self._received:
-            self._received, self.last_beat, self.news_at = sequence, _NO_BEAT, self.heard_at
-            self._listener.receive(self.rank, frame)
+            self._received, self.last_heartbeat, self.news_at = sequence, _NO_HEARTBEAT, self.heard_at
+            self._owner.receive(self.rank, frame)
             if frame.kind == Kind.STATUS:  # A site that is leaving waits to hear that this arrived.
                 self._owes_acknowledgement = True
                 self._ready.notify_all()

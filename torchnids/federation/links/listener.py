@@ -26,7 +26,7 @@ _SECONDS_TO_FREE_THE_PORT = 8  # The DataLoader workers of a killed process hold
 
 
 @dataclass(eq=False)
-class _Visitor:
+class _Client:
     socket: socket.socket
     host: str
     known: bool = False
@@ -36,7 +36,7 @@ class _Visitor:
             _shut(self.socket)
 
 
-class Door:
+class Listener:
     def __init__(self, address: Address, or_any_interface: bool, refused: Callable[[str], None]) -> None:
         if not hasattr(socket, "AF_UNIX"):
             raise OSError("a site with an address needs Linux or macOS; elsewhere it can only dial out")
@@ -44,7 +44,7 @@ class Door:
         short = len(os.fsencode(tempfile.gettempdir())) < 75  # A socket's path holds about 100 bytes.
         self._folder = tempfile.TemporaryDirectory(prefix="torchnids-", dir=None if short else "/tmp")
         self.inner_path = os.path.join(self._folder.name, "grpc")
-        self._visitors: dict[str, _Visitor] = {}
+        self._clients: dict[str, _Client] = {}
         self._closed = False
 
     def open(self) -> None:
@@ -52,15 +52,15 @@ class Door:
 
     def recognise(self, grpc_peer: str) -> str:
         """Note that a connection has shown a listed certificate, and return the host that it comes from."""
-        visitor = self._visitors.get(os.path.basename(grpc_peer))
-        if visitor is None:
+        client = self._clients.get(os.path.basename(grpc_peer))
+        if client is None:
             return "this machine"
-        visitor.known = True
-        return visitor.host
+        client.known = True
+        return client.host
 
     def close(self) -> None:
         self._closed = True
-        for open_socket in (self._socket, *(visitor.socket for visitor in list(self._visitors.values()))):
+        for open_socket in (self._socket, *(client.socket for client in list(self._clients.values()))):
             _shut(open_socket)
         self._socket.close()
         with suppress(OSError):
@@ -75,19 +75,19 @@ class Door:
                     return
                 time.sleep(0.1)
                 continue
-            strangers = [visitor for visitor in list(self._visitors.values()) if not visitor.known]
-            for visitor in strangers[:-_MOST_STRANGERS]:  # The oldest go, so idlers cannot block the door.
-                _shut(visitor.socket)
-            self._visitors[str(number)] = _Visitor(outer, address[0].removeprefix("::ffff:"))
+            strangers = [client for client in list(self._clients.values()) if not client.known]
+            for client in strangers[:-_MOST_STRANGERS]:  # The oldest go, so idlers cannot block the port.
+                _shut(client.socket)
+            self._clients[str(number)] = _Client(outer, address[0].removeprefix("::ffff:"))
             start_thread(self._attend, str(number))
 
     def _attend(self, name: str) -> None:
-        visitor, path = self._visitors[name], os.path.join(self._folder.name, name)
-        deadline = threading.Timer(_SECONDS_TO_PROVE, visitor.leave_unless_known)
+        client, path = self._clients[name], os.path.join(self._folder.name, name)
+        deadline = threading.Timer(_SECONDS_TO_PROVE, client.leave_unless_known)
         deadline.daemon = True
         deadline.start()
         fault = "it sent nothing"
-        with visitor.socket as outer, socket.socket(socket.AF_UNIX) as inner, suppress(OSError):
+        with client.socket as outer, socket.socket(socket.AF_UNIX) as inner, suppress(OSError):
             outer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if (first := outer.recv(1, socket.MSG_PEEK)) == _TLS_HANDSHAKE:
                 fault = "it showed no certificate that is listed and in date, or did not accept this site's"
@@ -101,9 +101,9 @@ class Door:
             elif first:
                 fault = "it spoke clear text, not TLS"
         deadline.cancel()
-        del self._visitors[name]
-        if not (visitor.known or self._closed):
-            self._refused(f"turned away a connection from {visitor.host}: {fault}")
+        del self._clients[name]
+        if not (client.known or self._closed):
+            self._refused(f"turned away a connection from {client.host}: {fault}")
 
 
 def start_thread(work: Callable[..., object], *arguments: object) -> threading.Thread:

@@ -1,6 +1,6 @@
 """Operations across all sites, up and down a spanning tree, that give every survivor the same result.
 
-An attempt belongs to one view of who is dismissed, and is made again on a mended tree when the view changes.
+An attempt belongs to one view of who is evicted, and is made again on a mended tree when the view changes.
 A site that has finished takes no part in that: it hands its result to its neighbours, under each new view.
 A result is only ever taken under the taker's own view. So once any survivor has finished, no later attempt
 can get the contributions of all, and no second result can arise.
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchnids.federation.links import frames
 from torchnids.federation.links.frames import Malformed
-from torchnids.federation.membership.exchange import Bytes, Exchange, Occasion, as_bytes, bytes_of
+from torchnids.federation.membership.exchange import Bytes, Exchange, Operation, as_bytes, bytes_of
 from torchnids.federation.membership.node import COLLECTIVES, Node
 from torchnids.federation.membership.status import Phase
 from torchnids.transport.base import Reduction, Transfer
@@ -38,8 +38,8 @@ class _Interrupted(Exception):
 
 
 class Attempt:
-    def __init__(self, node: Node, occasion: Occasion) -> None:
-        self.node, self.occasion, self.life = node, occasion, node.life
+    def __init__(self, node: Node, operation: Operation) -> None:
+        self.node, self.operation, self.incarnation = node, operation, node.incarnation
         self.members, self.view, self.tree = (
             node.membership.members,
             node.membership.view,
@@ -53,7 +53,7 @@ class Attempt:
     ) -> Transfer:
         if not (sends or receives):
             return Transfer()
-        exchange = Exchange(self.node, self.occasion).post(self._walk, sends, receives, limit)
+        exchange = Exchange(self.node, self.operation).post(self._walk, sends, receives, limit)
 
         def interrupted() -> bool:
             return self._outdated() or self._finished_neighbour() is not None
@@ -70,16 +70,16 @@ class Attempt:
         with node.lock:
             if self._outdated() or (peer := self._finished_neighbour()) is None:
                 return None
-            first = Exchange(node, replace(self.occasion, check=lambda _: None))
+            first = Exchange(node, replace(self.operation, check=lambda _: None))
             first.post(self._handover, {}, {peer: flags})
-            second = Exchange(node, self.occasion)
+            second = Exchange(node, self.operation)
             second.post(self._handover, {}, {peer: data}, MOST_GATHERED if size is None else None)
         if first.wait(self._outdated) or second.wait(self._outdated):
             return None
         return Outcome(frozenset(rank for rank, flag in enumerate(flags) if flag), data)
 
     def _outdated(self) -> bool:
-        return (self.node.life, self.node.membership.view) != (self.life, self.view)
+        return (self.node.incarnation, self.node.membership.view) != (self.incarnation, self.view)
 
     def _finished_neighbour(self) -> int | None:
         node = self.node
@@ -92,15 +92,15 @@ class Attempt:
 class Collectives:
     def __init__(self, node: Node) -> None:
         self._node = node
-        self._last: tuple[Outcome, Occasion, int] | None = None
+        self._last: tuple[Outcome, Operation, int] | None = None
         self._handed_over_in: int | None = None
         node.observers.append(self._hand_over)
 
-    def run(self, walk: Callable[[Attempt], Bytes], size: int | None, occasion: Occasion) -> Outcome | None:
+    def run(self, walk: Callable[[Attempt], Bytes], size: int | None, operation: Operation) -> Outcome | None:
         """The result, which is `size` bytes long if that is known; None if this site is out of the run."""
         self._node.in_collective = True
         try:
-            while (attempt := self._begin(occasion)) is not None:
+            while (attempt := self._begin(operation)) is not None:
                 try:
                     return self._finish(attempt, Outcome(attempt.members, walk(attempt)), attempt.view)
                 except _Interrupted:
@@ -110,10 +110,10 @@ class Collectives:
         finally:
             self._node.in_collective = False
 
-    def _begin(self, occasion: Occasion) -> Attempt | None:
+    def _begin(self, operation: Operation) -> Attempt | None:
         with self._node.lock:
             self._node.raise_if_failed()
-            return Attempt(self._node, occasion) if self._node.phase == Phase.RUNNING else None
+            return Attempt(self._node, operation) if self._node.phase == Phase.RUNNING else None
 
     def _finish(self, attempt: Attempt, outcome: Outcome, passed_on_in: int | None) -> Outcome:
         node = self._node
@@ -124,20 +124,20 @@ class Collectives:
                     lambda route: route.optimizer == COLLECTIVES and route.stream <= node.collectives
                 )
             node.collectives, node.in_collective = node.collectives + 1, False
-            self._last = None if kept is None else (kept, attempt.occasion, attempt.life)
+            self._last = None if kept is None else (kept, attempt.operation, attempt.incarnation)
             self._handed_over_in = passed_on_in
             self._hand_over()
         return outcome
 
     def _hand_over(self) -> None:
         node, view = self._node, self._node.membership.view
-        if self._last is None or self._last[2] != node.life or self._handed_over_in == view:
+        if self._last is None or self._last[2] != node.incarnation or self._handed_over_in == view:
             return
-        (outcome, occasion, _), self._handed_over_in = self._last, view
+        (outcome, operation, _), self._handed_over_in = self._last, view
         flags = bytearray(rank in outcome.members for rank in range(node.size))
         for data in (flags, outcome.data):
             sends = dict.fromkeys(node.membership.members & outcome.members & node.links.keys(), data)
-            Exchange(node, occasion).post(_handover_stream(node.collectives - 1, view), sends, {})
+            Exchange(node, operation).post(_handover_stream(node.collectives - 1, view), sends, {})
 
 
 def _handover_stream(number: int, view: int) -> tuple[int, int, int]:

@@ -24,7 +24,7 @@ _SECONDS_BEFORE_SAYING_SO = 10
 
 
 @dataclass(frozen=True)
-class Occasion:
+class Operation:
     """What messages are for, how long they may take, and what they must be like."""
 
     doing: str
@@ -39,8 +39,8 @@ class Occasion:
 class Exchange:
     """Some messages in flight."""
 
-    def __init__(self, node: Node, occasion: Occasion) -> None:
-        self._node, self._occasion = node, occasion
+    def __init__(self, node: Node, operation: Operation) -> None:
+        self._node, self._operation = node, operation
         self._sends: list[tuple[int, Route, Message]] = []
         self._receives: list[tuple[int, Route, Message]] = []
 
@@ -61,14 +61,14 @@ class Exchange:
         return self
 
     def send(self, peer: int, route: Route, data: Bytes) -> None:
-        node, message = self._node, Message(data, self._occasion.label)
+        node, message = self._node, Message(data, self._operation.label)
         self._sends.append((peer, route, message))
         if not node.is_stale(route):
-            node.journal.count(node.federation.sites[peer].name, self._occasion.doing, len(data))
+            node.log.count(node.federation.sites[peer].name, self._operation.doing, len(data))
             node.streams[peer].send(route, message)
 
     def expect(self, peer: int, route: Route, data: Bytes, limit: int | None) -> None:
-        node, message = self._node, Message(data, self._occasion.label, limit)
+        node, message = self._node, Message(data, self._operation.label, limit)
         self._receives.append((peer, route, message))
         try:
             if not node.is_stale(route):
@@ -78,11 +78,11 @@ class Exchange:
 
     def wait(self, interrupted: Callable[[], bool] = lambda: False) -> list[Route]:
         """Wait until all is done or never will be, and return the routes of the receives that failed."""
-        wait_for(self._node, lambda: () if interrupted() else self._awaited(), self._occasion)
+        wait_for(self._node, lambda: () if interrupted() else self._awaited(), self._operation)
         for peer, route, message in self._receives:
             try:
                 if message.done:
-                    self._occasion.check(message.data)
+                    self._operation.check(message.data)
             except Malformed as error:
                 message.done = False
                 self._refuse(peer, route, error)
@@ -100,10 +100,10 @@ class Exchange:
     def _refuse(self, peer: int, route: Route, error: Malformed) -> None:
         with self._node.lock:
             if not self._node.is_stale(route):
-                self._node.blame(peer, f"sent {error} (during {self._occasion.doing})")
+                self._node.blame(peer, f"sent {error} (during {self._operation.doing})")
 
 
-def wait_for(node: Node, awaited: Callable[[], Collection[int]], occasion: Occasion) -> None:
+def wait_for(node: Node, awaited: Callable[[], Collection[int]], operation: Operation) -> None:
     """Wait until no neighbour is `awaited`, blaming any that fails meanwhile."""
     with node.lock:
         began = woke = time.monotonic()
@@ -112,10 +112,10 @@ def wait_for(node: Node, awaited: Callable[[], Collection[int]], occasion: Occas
             while peers := awaited():
                 node.raise_if_failed()
                 now = time.monotonic()
-                if now - woke > occasion.patience / 2:  # It was this site that stood still.
+                if now - woke > operation.patience / 2:  # It was this site that stood still.
                     began = now
                 woke = now
-                faults = ((peer, _fault(node, peer, now - began, occasion)) for peer in peers)
+                faults = ((peer, _fault(node, peer, now - began, operation)) for peer in peers)
                 peer, fault = next((pair for pair in faults if pair[1]), (0, ""))
                 if fault:
                     node.blame(peer, fault)
@@ -123,61 +123,65 @@ def wait_for(node: Node, awaited: Callable[[], Collection[int]], occasion: Occas
                         return
                 elif view != node.membership.view:
                     began, view = now, node.membership.view
-                elif now - began > 3 * occasion.timeout + node.federation.grace * bool(node.surviving):
-                    node.fail(_deadlock(node, min(peers), now - began, occasion.doing))
+                elif now - began > 3 * operation.timeout + node.federation.grace * bool(node.surviving):
+                    node.fail(_deadlock(node, min(peers), now - began, operation.doing))
                 else:
-                    node.changed.wait(min(TICK, occasion.patience / 8))
+                    node.changed.wait(min(TICK, operation.patience / 8))
         finally:
             node.busy_since = time.monotonic()
 
 
-def _fault(node: Node, peer: int, waited: float, occasion: Occasion) -> str:
-    link, status, during = node.links[peer], node.statuses[peer], f"during {occasion.doing}"
-    if node.phase == Phase.RUNNING and status.life not in (0, node.membership.lives[peer]):
+def _fault(node: Node, peer: int, waited: float, operation: Operation) -> str:
+    link, status, during = node.links[peer], node.statuses[peer], f"during {operation.doing}"
+    if node.phase == Phase.RUNNING and status.incarnation not in (0, node.membership.incarnations[peer]):
         return f"was started again, or was cut off, {during}"
     if status.phase == Phase.LEFT and status.collectives <= node.collectives:
-        if status.farewell:
-            return f"stopped with an error ({printable(status.farewell)}) before {occasion.doing}"
+        if status.exit_error:
+            return f"stopped with an error ({printable(status.exit_error)}) before {operation.doing}"
         return f"has finished, and was still needed {during}; all sites must take the same steps"
     silent = min(waited, time.monotonic() - link.heard_at)
     if (
         node.phase == Phase.RUNNING
         and node.surviving
-        and silent > occasion.patience
+        and silent > operation.patience
         and not node.membership.can_spare(peer)
     ):
-        _hold_on(node, peer, silent, max(occasion.timeout, node.federation.grace))
+        _wait_for_majority(node, peer, silent, max(operation.timeout, node.federation.grace))
         return ""
     # When only the link has failed, each end blames the other. The earlier site speaks first, and wins.
-    if silent > occasion.patience * (1.5 if node.surviving and peer < node.rank else 1):
-        return f"did not answer within {occasion.patience:g} s {during}: {_why_silent(link)}"
-    gone_ahead = link.last_beat.step == node.collectives + 1 and not node.in_collective
+    if silent > operation.patience * (1.5 if node.surviving and peer < node.rank else 1):
+        return f"did not answer within {operation.patience:g} s {during}: {_why_silent(link)}"
+    gone_ahead = link.last_heartbeat.step == node.collectives + 1 and not node.in_collective
     quiet = min(waited, link.heard_at - link.news_at)
-    if gone_ahead and node.phase == Phase.RUNNING and quiet > min(occasion.timeout, node.federation.patience):
+    if (
+        gone_ahead
+        and node.phase == Phase.RUNNING
+        and quiet > min(operation.timeout, node.federation.patience)
+    ):
         raise PeerError(
-            f"{node.name_of(peer)} has stopped stepping, and this site is at {occasion.doing}. All must take "
-            "the same steps: see optimizer.join(), and with survive=True loop on optimizer.steps, which "
+            f"{node.name_of(peer)} has stopped stepping, and this site is at {operation.doing}. All must "
+            "take the same steps: see optimizer.join(), and with survive=True loop on optimizer.steps, which "
             "jumps when a site returns"
         )
-    if min(waited, link.last_beat.total / 1000) > occasion.timeout:
+    if min(waited, link.last_heartbeat.total / 1000) > operation.timeout:
         return (
-            f"did not answer within {occasion.timeout:g} s {during}: it is alive but has stalled, or takes "
+            f"did not answer within {operation.timeout:g} s {during}: it is alive but has stalled, or takes "
             "fewer steps; raise timeout if it is only slow"
         )
     if silent > _SECONDS_BEFORE_SAYING_SO:
-        node.journal.tell("waiting", f"waiting for {node.name_of(peer)}, which has gone silent")
+        node.log.record("waiting", f"waiting for {node.name_of(peer)}, which has gone silent")
     return ""
 
 
 def _why_silent(link: Link) -> str:
-    if link.fruitless > 2:
+    if link.empty_connections > 2:
         return "each connection ends at once, as it does on an oversized frame, which gRPC drops unread"
     return (
         "it is frozen, or its link passes nothing" if link.connected else "it has exited, or its link is down"
     )
 
 
-def _hold_on(node: Node, peer: int, silent: float, limit: float) -> None:
+def _wait_for_majority(node: Node, peer: int, silent: float, limit: float) -> None:
     """Without `peer` too few sites are left. If they all just wait, an outage costs only its time."""
     name = node.name_of(peer)
     if silent > limit:
@@ -185,9 +189,7 @@ def _hold_on(node: Node, peer: int, silent: float, limit: float) -> None:
             f"the loss of {name} split the graph: for {limit:g} s {node.name_of(node.rank)} has been cut off "
             "from most of the sites, and it must not end on a part of the data"
         )
-    node.journal.tell(
-        "waiting", f"waiting up to {limit:g} s for {name}, without which too few sites are left"
-    )
+    node.log.record("waiting", f"waiting up to {limit:g} s for {name}, without which too few sites are left")
 
 
 def _deadlock(node: Node, peer: int, waited: float, doing: str) -> str:

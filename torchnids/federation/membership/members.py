@@ -1,8 +1,8 @@
 """Who is in the run, as one site sees it.
 
-A site takes a new life, a random number, whenever it starts or falls out of the run. Any site may dismiss a
-neighbour's life. The set of dismissed lives only grows, so sites that pass it on come to agree whatever the
-order. Lives are admitted at roll calls alone, which are collectives.
+A site takes a new incarnation, a random number, whenever it starts or falls out of the run. Any site may
+evict a neighbour's incarnation. The set of those evicted only grows, so sites that pass it on come to agree
+whatever the order. Incarnations are admitted only when a quorum is formed, which is a collective.
 """
 
 from __future__ import annotations
@@ -19,52 +19,58 @@ class Membership:
         self,
         rank: int,
         links: Sequence[tuple[int, int]],
-        lives: Sequence[int],
-        dismissed: Iterable[int] = (),
-        last_roll: Iterable[int] | None = None,
+        incarnations: Sequence[int],
+        evicted: Iterable[int] = (),
+        last_quorum: Iterable[int] | None = None,
     ) -> None:
         self._rank, self._links = rank, links
-        self.lives, self.dismissed = list(lives), set(dismissed)
-        self.last_roll = frozenset(range(len(lives)) if last_roll is None else last_roll)
+        self.incarnations, self.evicted = list(incarnations), set(evicted)
+        self.last_quorum = frozenset(range(len(incarnations)) if last_quorum is None else last_quorum)
         self.lost_at: dict[int, float] = {}
         self.members: frozenset[int] = frozenset()
         self._settle()
 
     @property
     def has_quorum(self) -> bool:
-        """A part with fewer than half of the last roll must assume that the run goes on without it."""
-        return self._rank in self.members and 2 * len(self.members & self.last_roll) >= len(self.last_roll)
+        """A part with fewer than half of the last quorum must assume that the run goes on without it."""
+        return self._rank in self.members and 2 * len(self.members & self.last_quorum) >= len(
+            self.last_quorum
+        )
 
-    def dismiss(self, lives: Iterable[int]) -> None:
-        if not self.dismissed.issuperset(lives := set(lives)):
-            self.dismissed |= lives
+    def evict(self, incarnations: Iterable[int]) -> None:
+        if not self.evicted.issuperset(incarnations := set(incarnations)):
+            self.evicted |= incarnations
             self._settle()
 
-    def call_roll(self, present: Iterable[int], returning: dict[int, int]) -> None:
-        self.last_roll = frozenset(present) | returning.keys()
-        for rank, life in returning.items():
-            self.lives[rank] = life
+    def admit(self, present: Iterable[int], returning: dict[int, int]) -> None:
+        self.last_quorum = frozenset(present) | returning.keys()
+        for rank, incarnation in returning.items():
+            self.incarnations[rank] = incarnation
             self._settle()
 
     def can_spare(self, rank: int) -> bool:
-        dismissed = self.dismissed | {self.lives[rank]}
-        return Membership(self._rank, self._links, self.lives, dismissed, self.last_roll).has_quorum
+        evicted = self.evicted | {self.incarnations[rank]}
+        return Membership(self._rank, self._links, self.incarnations, evicted, self.last_quorum).has_quorum
 
-    def yields_to(self, rank: int, roll: Sequence[int]) -> bool:
-        """Whether to believe a dismissed neighbour that has dismissed this site too, and has this last roll.
+    def yields_to(self, rank: int, quorum: Sequence[int]) -> bool:
+        """Whether to believe an evicted neighbour that has evicted this site too, and has this last quorum.
 
-        It wins if only it has held a roll call since. If both have, two halves of a run have gone on apart.
+        It wins if only it has formed a quorum since. If both have, two halves of a run have gone on apart.
         """
-        if not roll or self._rank in roll:
+        if not quorum or self._rank in quorum:
             return False
-        ours = self.last_roll
-        return rank in ours or (ours.isdisjoint(roll) and (len(roll), -min(roll)) > (len(ours), -min(ours)))
+        ours = self.last_quorum
+        return rank in ours or (
+            ours.isdisjoint(quorum) and (len(quorum), -min(quorum)) > (len(ours), -min(ours))
+        )
 
     def _settle(self) -> None:
-        """Sites that only a dismissed one joined to this one are dismissed with it."""
-        alive = {rank for rank, life in enumerate(self.lives) if life not in self.dismissed}
+        """Sites that only an evicted one joined to this one are evicted with it."""
+        alive = {
+            rank for rank, incarnation in enumerate(self.incarnations) if incarnation not in self.evicted
+        }
         members = frozenset(tree_from(self._rank, alive, self._links) if self._rank in alive else ())
-        self.dismissed.update(self.lives[rank] for rank in alive - members)
+        self.evicted.update(self.incarnations[rank] for rank in alive - members)
         self.lost_at |= dict.fromkeys(self.members - members, time.monotonic())
-        self.members, self.view = members, digest(sorted(self.dismissed))
+        self.members, self.view = members, digest(sorted(self.evicted))
         self.tree = shallowest_tree(members, self._links) if members else {}

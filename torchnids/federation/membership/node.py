@@ -18,32 +18,32 @@ from torchnids.federation.links.frames import Frame, Kind, Malformed, Route
 from torchnids.federation.links.link import Link
 from torchnids.federation.links.streams import Streams
 from torchnids.federation.membership.members import Membership
-from torchnids.federation.membership.rendezvous import Muster
+from torchnids.federation.membership.rendezvous import Rendezvous
 from torchnids.federation.membership.status import Phase, Status
-from torchnids.federation.site_log import Journal, printable
+from torchnids.federation.site_log import SiteLog, printable
 from torchnids.transport.base import PeerError
 
-COLLECTIVES, RECORD = 0, 1  # The `optimizer` of the routes that belong to none; optimizers start at 2.
-_WELCOME = {"lives": [int], "dismissed": [int], "roll": [int], "collectives": int}
+COLLECTIVES, REPLAY = 0, 1  # The `optimizer` of the routes that belong to none; optimizers start at 2.
+_WELCOME = {"incarnations": [int], "evicted": [int], "quorum": [int], "collectives": int}
 
 
 class Node:
-    def __init__(self, federation: Federation, rank: int, journal: Journal) -> None:
-        self.federation, self.rank, self.size, self.journal = federation, rank, len(federation.sites), journal
+    def __init__(self, federation: Federation, rank: int, log: SiteLog) -> None:
+        self.federation, self.rank, self.size, self.log = federation, rank, len(federation.sites), log
         self.lock = threading.RLock()
         self.changed = threading.Condition(self.lock)
         self.links = {peer: Link(peer, self) for peer in federation.neighbours(rank)}
         self.streams = {peer: Streams(partial(self._send, peer)) for peer in self.links}
         self.statuses = dict.fromkeys(self.links, Status())
-        self.life, self.phase, self.run = _new_life(), Phase.STARTING, 0
-        self.muster = Muster(federation, rank, self.life)
+        self.incarnation, self.phase, self.run = _new_incarnation(), Phase.STARTING, 0
+        self.rendezvous = Rendezvous(federation, rank, self.incarnation)
         self.membership = Membership(rank, federation.links, [0] * self.size)
-        self.founders: list[int] = []
-        self.collectives = self.surviving = self.knocking = 0
+        self.initial_members: list[int] = []
+        self.collectives = self.surviving = self.joining = 0
         self.in_collective = False
-        self.asking: int | None = None
+        self.replay_source: int | None = None
         """The neighbour from which this site, restarted, wants the record of the set-up."""
-        self.failure = self.farewell = ""
+        self.failure = self.exit_error = ""
         self.busy_since: float | None = None
         """When the program last talked; None while it waits for a neighbour."""
         self.observers: list[Callable[[], None]] = []
@@ -54,15 +54,15 @@ class Node:
         return f"site {self.federation.sites[rank].name}"
 
     def route(self, sender: int, receiver: int, optimizer: int, stream: int, view: int = 0) -> Route:
-        lives = self.membership.lives
-        return Route(self.run, lives[sender], lives[receiver], optimizer, stream, view)
+        incarnations = self.membership.incarnations
+        return Route(self.run, incarnations[sender], incarnations[receiver], optimizer, stream, view)
 
     def is_stale(self, route: Route) -> bool:
-        lives = (route.sender_life, route.receiver_life)
-        if self.life not in lives or not self.membership.dismissed.isdisjoint(lives):
+        incarnations = (route.sender_incarnation, route.receiver_incarnation)
+        if self.incarnation not in incarnations or not self.membership.evicted.isdisjoint(incarnations):
             return True
         # The last collective's result may still be on its way to a neighbour.
-        oldest = self.collectives - (route.sender_life == self.life)
+        oldest = self.collectives - (route.sender_incarnation == self.incarnation)
         return route.optimizer == COLLECTIVES and route.stream < oldest
 
     def raise_if_failed(self) -> None:
@@ -79,26 +79,26 @@ class Node:
             text = f"{self.name_of(peer)} {fault}"
             if self.phase == Phase.RUNNING and not self.surviving:
                 return self.fail(text)
-            self.journal.tell("fault", text)
+            self.log.record("fault", text)
             if self.phase == Phase.RUNNING:
-                self.membership.dismiss([self.membership.lives[peer]])
-            self.reconsider()
+                self.membership.evict([self.membership.incarnations[peer]])
+            self.update()
 
     def fail(self, cause: str) -> None:
         """Stop the run, at all sites that can be reached."""
-        self.journal.tell("fault", cause, aloud=False)
+        self.log.record("fault", cause, show=False)
         self.failure = self.failure or cause
-        self.reconsider()
+        self.update()
 
     def welcome(self, peer: int) -> None:
         known = self.membership
-        values = (known.lives, sorted(known.dismissed), sorted(known.last_roll), self.collectives)
+        values = (known.incarnations, sorted(known.evicted), sorted(known.last_quorum), self.collectives)
         self._send(peer, Frame(Kind.WELCOME, frames.to_json(dict(zip(_WELCOME, values, strict=True)))))
 
-    def renew_life(self) -> None:
-        self.life = _new_life()
+    def renew_incarnation(self) -> None:
+        self.incarnation = _new_incarnation()
 
-    def reconsider(self) -> None:
+    def update(self) -> None:
         """Act on the neighbours' statuses, and send them this site's if it has changed."""
         with self.lock:
             if self.phase == Phase.STARTING:
@@ -109,7 +109,7 @@ class Node:
                 self._fall_out()
             for peer in self.links:
                 self.streams[peer].forget(self.is_stale)
-                status = replace(self._status(), wants_record=peer == self.asking)
+                status = replace(self._status(), wants_replay=peer == self.replay_source)
                 if status != self._told.get(peer):
                     self._told[peer] = status
                     self._send(peer, status.to_frame())
@@ -117,10 +117,10 @@ class Node:
                 observer()
             self.changed.notify_all()
 
-    def beat(self) -> Frame:
+    def heartbeat(self) -> Frame:
         """`total` is the milliseconds since the program last talked; `step`, the collective that it is in."""
         idle = 0.0 if self.busy_since is None else time.monotonic() - self.busy_since
-        return Frame(Kind.BEAT, step=self.in_collective * (self.collectives + 1), total=int(1000 * idle))
+        return Frame(Kind.HEARTBEAT, step=self.in_collective * (self.collectives + 1), total=int(1000 * idle))
 
     def link_changed(self, rank: int, restarted: bool) -> None:
         if restarted:
@@ -128,13 +128,13 @@ class Node:
             self._told.pop(rank, None)
         if not self.links[rank].caught_up or not self.links[rank].connected:
             state = "up" if self.links[rank].connected else "down"
-            self.journal.tell("link", f"the link to {self.name_of(rank)} is {state}", aloud=False)
-        self.reconsider()
+            self.log.record("link", f"the link to {self.name_of(rank)} is {state}", show=False)
+        self.update()
 
     def receive(self, rank: int, frame: Frame) -> None:
         if frame.kind == Kind.STATUS:
             self.statuses[rank] = Status.from_frame(frame, self.size)
-            self.reconsider()
+            self.update()
         elif frame.kind == Kind.WELCOME:
             self._come_back(frame)
         elif frame.kind == Kind.HELLO:
@@ -145,82 +145,79 @@ class Node:
             self.streams[rank].receive(frame)
             self.changed.notify_all()
 
-    def refuse(self, rank: int, error: Malformed) -> None:
-        self.blame(rank, f"sent {error}")
-
     def _send(self, peer: int, frame: Frame) -> None:
         if frame.kind != Kind.DATA:
-            self.journal.count(
-                self.federation.sites[peer].name, "keeping the run together", len(frame.payload)
-            )
+            self.log.count(self.federation.sites[peer].name, "keeping the run together", len(frame.payload))
         self.links[peer].send(frame)
 
     def _status(self) -> Status:
         if self.phase == Phase.STARTING:
-            return Status(self.life, self.phase, sorted(self.muster.sightings.values()))
-        # A site that is given up has dismissed all others. If it has left, they would still listen to it.
+            return Status(self.incarnation, self.phase, sorted(self.rendezvous.link_states.values()))
+        # A site that is given up has evicted all others. If it has left, they would still listen to it.
         credible = self.phase != Phase.LEFT or self.membership.has_quorum
         return Status(
-            self.life,
+            self.incarnation,
             self.phase,
-            founders=self.founders,
+            initial_members=self.initial_members,
             surviving=self.surviving,
-            dismissed=sorted(self.membership.dismissed) if credible else [],
-            roll=sorted(self.membership.last_roll),
-            knocking=self.knocking,
+            evicted=sorted(self.membership.evicted) if credible else [],
+            quorum=sorted(self.membership.last_quorum),
+            joining=self.joining,
             collectives=self.collectives if self.phase == Phase.LEFT else 0,
-            farewell=self.farewell,
+            exit_error=self.exit_error,
             failure=self.failure,
         )
 
     def _try_to_start(self) -> None:
         here = {peer: status for peer, status in self.statuses.items() if self.links[peer].connected}
         for status in here.values():
-            if status.founders and status.founders[self.rank] == self.life:
-                return self._enter(Phase.RUNNING, list(status.founders))
+            if status.initial_members and status.initial_members[self.rank] == self.incarnation:
+                return self._enter(Phase.RUNNING, list(status.initial_members))
             if status.phase == Phase.RUNNING and status.surviving and not status.failure:
-                return self._enter(Phase.AWAY, list(status.founders))
+                return self._enter(Phase.AWAY, list(status.initial_members))
         starting = {peer: status for peer, status in here.items() if status.phase == Phase.STARTING}
-        heard = [sighting for status in starting.values() for sighting in status.sightings]
-        self.muster.update([starting.get(peer, Status()).life for peer in self.links], heard)
-        if founders := self.muster.founders():
-            self._enter(Phase.RUNNING, founders)
+        heard = [state for status in starting.values() for state in status.link_states]
+        self.rendezvous.update([starting.get(peer, Status()).incarnation for peer in self.links], heard)
+        if initial_members := self.rendezvous.initial_members():
+            self._enter(Phase.RUNNING, initial_members)
 
-    def _enter(self, phase: Phase, founders: list[int]) -> None:
-        self.phase, self.founders, self.run = phase, founders, frames.digest(founders)
-        self.membership = Membership(self.rank, self.federation.links, founders)
+    def _enter(self, phase: Phase, initial_members: list[int]) -> None:
+        self.phase, self.initial_members, self.run = phase, initial_members, frames.digest(initial_members)
+        self.membership = Membership(self.rank, self.federation.links, initial_members)
 
     def _follow_neighbours(self) -> None:
         known = self.membership
         for peer, status in self.statuses.items():
-            in_this_run = status.phase in (Phase.RUNNING, Phase.LEFT) and status.founders == self.founders
+            in_this_run = (
+                status.phase in (Phase.RUNNING, Phase.LEFT) and status.initial_members == self.initial_members
+            )
             if not (in_this_run and self.links[peer].caught_up):
                 continue
-            if peer in known.members and status.life == known.lives[peer]:
+            if peer in known.members and status.incarnation == known.incarnations[peer]:
                 self.failure = self.failure or printable(status.failure)
-                known.dismiss(status.dismissed)
-            elif self.life in status.dismissed and known.yields_to(peer, status.roll):
-                fellows = known.members & self.links.keys()
-                known.dismiss(status.dismissed)
-                for fellow in fellows:
-                    self._send(fellow, self._status().to_frame())
+                known.evict(status.evicted)
+            elif self.incarnation in status.evicted and known.yields_to(peer, status.quorum):
+                neighbours = known.members & self.links.keys()
+                known.evict(status.evicted)
+                for neighbour in neighbours:
+                    self._send(neighbour, self._status().to_frame())
 
     def _fall_out(self) -> None:
-        self.journal.tell("away", "this site is cut off from most of the others, or they have given it up")
+        self.log.record("away", "this site is cut off from most of the others, or they have given it up")
         self.phase = Phase.AWAY
-        self.renew_life()
+        self.renew_incarnation()
 
     def _come_back(self, frame: Frame) -> None:
         told = frames.from_json(frame.payload, _WELCOME)
-        if len(told["lives"]) != self.size or max(told["roll"], default=self.size) >= self.size:
+        if len(told["incarnations"]) != self.size or max(told["quorum"], default=self.size) >= self.size:
             raise Malformed("a welcome that does not fit the federation")
-        if self.phase == Phase.AWAY and self.knocking and told["lives"][self.rank] == self.life:
-            known = (told["lives"], told["dismissed"], told["roll"])
+        if self.phase == Phase.AWAY and self.joining and told["incarnations"][self.rank] == self.incarnation:
+            known = (told["incarnations"], told["evicted"], told["quorum"])
             self.membership = Membership(self.rank, self.federation.links, *known)
             self.phase, self.collectives = Phase.RUNNING, told["collectives"]
-            self.surviving, self.knocking = self.knocking, 0
-            self.reconsider()
+            self.surviving, self.joining = self.joining, 0
+            self.update()
 
 
-def _new_life() -> int:
+def _new_incarnation() -> int:
     return secrets.randbits(63) + 1

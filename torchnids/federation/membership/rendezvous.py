@@ -8,41 +8,47 @@ from typing import Any, NamedTuple
 from torchnids.federation.file import Federation
 
 
-class Sighting(NamedTuple):
+class LinkState(NamedTuple):
     rank: int
     version: int
-    life: int
+    incarnation: int
     sees: list[int]
-    """The life of each of its neighbours, or 0 where the link is down."""
+    """The incarnation of each of its neighbours, or 0 where the link is down."""
 
 
-class Muster:
-    """Each site passes on the latest sighting that it has of every other."""
+class Rendezvous:
+    """Each site passes on the latest link state that it has of every other."""
 
-    def __init__(self, federation: Federation, rank: int, life: int) -> None:
+    def __init__(self, federation: Federation, rank: int, incarnation: int) -> None:
         self._federation, self._rank = federation, rank
-        self.sightings = {rank: Sighting(rank, 0, life, [])}
+        self.link_states = {rank: LinkState(rank, 0, incarnation, [])}
 
     def update(self, sees: list[int], heard: Iterable[Sequence[Any]]) -> None:
-        own = self.sightings[self._rank]
-        for sighting in map(Sighting._make, heard):
-            if sighting.rank != self._rank:
-                self.sightings[sighting.rank] = max(sighting, self.sightings.get(sighting.rank, sighting))
-            elif sighting.life != own.life and sighting.version >= own.version:  # From before a restart.
-                own = own._replace(version=min(sighting.version, 1 << 62) + 1)
-        self.sightings[self._rank] = own._replace(version=own.version + (sees != own.sees), sees=sees)
+        own = self.link_states[self._rank]
+        for state in map(LinkState._make, heard):
+            if state.rank != self._rank:
+                self.link_states[state.rank] = max(state, self.link_states.get(state.rank, state))
+            elif (
+                state.incarnation != own.incarnation and state.version >= own.version
+            ):  # From before a restart.
+                own = own._replace(version=min(state.version, 1 << 62) + 1)
+        self.link_states[self._rank] = own._replace(version=own.version + (sees != own.sees), sees=sees)
 
     def missing(self) -> list[int]:
         """The sites that some neighbour of theirs does not see."""
-        lives = {rank: sighting.life for rank, sighting in self.sightings.items()}
-        unseen = set(range(len(self._federation.sites))) - lives.keys()
-        for rank, sighting in self.sightings.items():
+        incarnations = {rank: state.incarnation for rank, state in self.link_states.items()}
+        unseen = set(range(len(self._federation.sites))) - incarnations.keys()
+        for rank, state in self.link_states.items():
             neighbours = self._federation.neighbours(rank)
-            seen = dict(zip(neighbours, sighting.sees, strict=False))
+            seen = dict(zip(neighbours, state.sees, strict=False))
             unseen.update(
-                other for other in neighbours if not seen.get(other) or seen[other] != lives.get(other)
+                other for other in neighbours if not seen.get(other) or seen[other] != incarnations.get(other)
             )
         return sorted(unseen)
 
-    def founders(self) -> list[int] | None:
-        return None if self.missing() else [self.sightings[rank].life for rank in sorted(self.sightings)]
+    def initial_members(self) -> list[int] | None:
+        return (
+            None
+            if self.missing()
+            else [self.link_states[rank].incarnation for rank in sorted(self.link_states)]
+        )

@@ -6,18 +6,18 @@ import struct
 from collections import defaultdict, deque
 
 from torchnids.federation.links.frames import Route
-from torchnids.federation.membership.exchange import Bytes, Exchange, Occasion
-from torchnids.federation.membership.node import RECORD, Node
+from torchnids.federation.membership.exchange import Bytes, Exchange, Operation
+from torchnids.federation.membership.node import REPLAY, Node
 from torchnids.federation.membership.status import Phase
 from torchnids.transport.base import PeerError
 
 _ENTRY = struct.Struct("<QQ")  # A result's label and size.
-_MOST_ON_SPECULATION = 64 << 20  # What is kept before it is known that the run is to survive.
+_MOST_BEFORE_SURVIVE = 64 << 20  # What is kept before it is known that the run is to survive.
 _MOST_FETCHED = 16 << 30
 _DOING = "the set-up, again for a restarted site"
 
 
-class Record:
+class SetupReplay:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._data: bytearray | None = bytearray()
@@ -29,7 +29,7 @@ class Record:
     def add(self, label: int, result: Bytes, survive: bool) -> None:
         if self._data is None or self._node.surviving or self.replaying:
             return
-        if survive or len(self._data) + len(result) < _MOST_ON_SPECULATION:
+        if survive or len(self._data) + len(result) < _MOST_BEFORE_SURVIVE:
             self._data += _ENTRY.pack(label, len(result))
             self._data += result
         else:
@@ -47,15 +47,15 @@ class Record:
         """Get the record from a neighbour. Whether that worked."""
         node, data = self._node, bytearray()
         with node.lock:
-            route = Route(node.run, node.statuses[peer].life, node.life, RECORD)
-            exchange = Exchange(node, self._occasion())
+            route = Route(node.run, node.statuses[peer].incarnation, node.incarnation, REPLAY)
+            exchange = Exchange(node, self._operation())
             exchange.expect(peer, route, data, _MOST_FETCHED)
-            node.asking = peer
-            node.reconsider()
-            if exchange.wait(lambda: node.statuses[peer].life != route.sender_life):
-                node.renew_life()  # So that no part of this copy is taken for the next.
+            node.replay_source = peer
+            node.update()
+            if exchange.wait(lambda: node.statuses[peer].incarnation != route.sender_incarnation):
+                node.renew_incarnation()  # So that no part of this copy is taken for the next.
                 return False
-            node.asking = None
+            node.replay_source = None
         if not data:
             raise PeerError(
                 "the running job cannot be rejoined, since it trained without survive=True before it began "
@@ -72,10 +72,10 @@ class Record:
         node = self._node
         for peer, status in node.statuses.items():
             ready = node.phase == Phase.RUNNING and node.surviving
-            if ready and status.wants_record and status.life not in self._served:
-                self._served.add(status.life)
-                route = Route(node.run, node.life, status.life, RECORD)
-                Exchange(node, self._occasion()).send(peer, route, self._data or bytearray())
+            if ready and status.wants_replay and status.incarnation not in self._served:
+                self._served.add(status.incarnation)
+                route = Route(node.run, node.incarnation, status.incarnation, REPLAY)
+                Exchange(node, self._operation()).send(peer, route, self._data or bytearray())
 
-    def _occasion(self) -> Occasion:
-        return Occasion(_DOING, 600, self._node.federation.patience)
+    def _operation(self) -> Operation:
+        return Operation(_DOING, 600, self._node.federation.patience)
