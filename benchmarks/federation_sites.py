@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import ctypes
 import json
+import math
 import multiprocessing
 import os
 import pickle
+import queue
 import signal
 import socket
 import sys
@@ -24,6 +26,8 @@ from torchnids.federation.keys import generate
 
 NAMES = ["north", "south", "east", "west", "centre", "hill", "lake", "coast"]
 Address = tuple[str, int]
+Line = queue.Queue[tuple[float, bytes] | None]
+_READ_AHEAD = 0.04  # Seconds of a slow cable's bytes, so that a late wake-up does not leave it idle.
 
 
 def ring(size: int) -> list[tuple[int, int]]:
@@ -46,11 +50,17 @@ def free_address() -> Address:
 
 
 class Cable:
-    """Stands before a site's port, and can cut every connection to it."""
+    """Stands before a site's port, and can cut every connection to it.
 
-    def __init__(self, target: Address) -> None:
+    Each way it passes `rate` bytes a second, shared by all connections, and `delay` seconds late. Both may be
+    changed at any time. `passed` counts the bytes delivered towards the site and away from it.
+    """
+
+    def __init__(self, target: Address, rate: float = math.inf, delay: float = 0.0) -> None:
         self._target, self._server, self._down_until = target, socket.create_server(free_address()), 0.0
+        self.rate, self.delay, self.passed, self.connections = rate, delay, [0, 0], 0
         self._open: list[socket.socket] = []
+        self._busy_until = [0.0, 0.0]
         self.address: Address = self._server.getsockname()
         threading.Thread(target=self._accept, daemon=True).start()
 
@@ -70,14 +80,31 @@ class Cable:
                     far.close()
                     continue
                 self._open += [near, far]
-                for ends in ((near, far), (far, near)):
-                    threading.Thread(target=self._carry, args=ends, daemon=True).start()
+                self.connections += 1
+                for way, (source, target) in enumerate([(near, far), (far, near)]):
+                    line: Line = queue.Queue(maxsize=1024)
+                    threading.Thread(target=self._take, args=(source, line, way), daemon=True).start()
+                    threading.Thread(target=self._give, args=(line, source, target, way), daemon=True).start()
 
-    def _carry(self, source: socket.socket, target: socket.socket) -> None:
+    def _take(self, source: socket.socket, line: Line, way: int) -> None:
+        """Bytes wait their turn in the sender's socket, and then travel with the time of their arrival."""
+        with suppress(OSError):
+            while data := source.recv(int(min(1 << 16, max(256, self.rate / 100)))):
+                now = time.monotonic()
+                sent = self._busy_until[way] = max(now, self._busy_until[way]) + len(data) / self.rate
+                line.put((sent + self.delay, data))
+                if sent - now > _READ_AHEAD:
+                    time.sleep(sent - now - _READ_AHEAD / 2)
+        line.put(None)
+
+    def _give(self, line: Line, source: socket.socket, target: socket.socket, way: int) -> None:
         with suppress(OSError):
             target.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            while data := source.recv(1 << 16):
+            for arrival, data in iter(line.get, None):
+                if (early := arrival - time.monotonic()) > 0:
+                    time.sleep(early)
                 target.sendall(data)
+                self.passed[way] += len(data)
         _shut([source, target])
 
 
@@ -90,7 +117,8 @@ def _shut(sockets: Iterable[socket.socket]) -> None:
 class Federation:
     """A federation file in `folder`, and the processes of its sites, which are forked from a server.
 
-    With `hosts`, the namespaces of `slow_network.hosts`, each site runs in its own.
+    With `hosts`, the namespaces of `slow_network.hosts`, each site runs in its own. With `cables`, a `Cable`
+    of this `rate` and `delay` stands before each port.
     """
 
     def __init__(
@@ -100,6 +128,8 @@ class Federation:
         dial_only: Collection[int] = (),
         cables: bool = False,
         hosts: Sequence[str] = (),
+        rate: float = math.inf,
+        delay: float = 0.0,
         **seconds: float,
     ) -> None:
         self.folder, self.file = Path(folder), Path(folder, "federation.toml")
@@ -116,7 +146,7 @@ class Federation:
                 self.addresses[rank] = (f"192.0.2.{rank + 1}", 7400) if hosts else free_address()
                 if cables:
                     lines.append('listen = "{}:{}"'.format(*self.addresses[rank]))
-                    self.cables[rank] = Cable(self.addresses[rank])
+                    self.cables[rank] = Cable(self.addresses[rank], rate, delay)
                     self.addresses[rank] = self.cables[rank].address
                 lines.append('address = "{}:{}"'.format(*self.addresses[rank]))
         self.file.write_text("\n".join(lines) + "\n")
