@@ -70,7 +70,7 @@ def test_a_file_and_certificates_that_passed_through_windows_are_the_same_federa
         (":7400", "", "write host and port"),
         ("keys/east.crt", "keys/north.crt", "north and east have the same key"),
         ("keys/east.crt", "keys/east.key", "holds a private key"),
-        ("keys/east.crt", "federation.toml", "not a self-signed PEM certificate"),
+        ("keys/east.crt", "federation.toml", "not a whole certificate in PEM or DER"),
         ("keys/east.crt", "east.crt", "the certificate of site east is not at"),
         ("[sites.east]", "[sites.east]\npatience = 3", "move it above the first site"),
         ("links", "patience = 0\nlinks", "positive number of seconds"),

@@ -12,22 +12,16 @@ import tomllib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from torchnids.federation.keys import Certificate, check_name
+from torchnids.federation.addresses import Address, Proxy, parse_address, parse_proxy
+from torchnids.federation.certificates import Certificate
+from torchnids.federation.keys import check_name
 from torchnids.text import decode
 from torchnids.transport.trees import tree_from
 
 FORMAT = 1
 _SECONDS = {"patience": 30.0, "grace": 60.0}
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 @dataclass(frozen=True)
@@ -39,6 +33,8 @@ class Site:
     """What its neighbours dial; None if it only dials out."""
     listen: Address | None
     """What it binds, where a router or a proxy stands between that and `address`."""
+    proxy: Proxy | None = None
+    """The HTTP proxy through which it dials."""
 
 
 @dataclass(frozen=True)
@@ -99,19 +95,33 @@ def _sites(tables: Any, folder: Path) -> tuple[Site, ...]:
         check_name(name)
         if misplaced := table.keys() & {"links", *_SECONDS}:
             raise ValueError(f"{min(misplaced)} stands under [sites.{name}]; move it above the first site")
-        _check_keys(table, ("address", "certificate", "listen"), f"[sites.{name}]")
+        _check_keys(table, ("address", "certificate", "listen", "proxy"), f"[sites.{name}]")
         if not isinstance(table.get("certificate"), str):
             raise ValueError(f'site {name} needs a line such as certificate = "keys/{name}.crt"')
         path = folder / table["certificate"].replace("\\", "/")
         if not path.is_file():
             raise ValueError(f"the certificate of site {name} is not at {path}; paths start at this file")
-        address, listen = (_address(table.get(key), f"{key} of site {name}") for key in ("address", "listen"))
+        address, listen = (
+            parse_address(table.get(key), f"{key} of site {name}") for key in ("address", "listen")
+        )
         if listen and not address:
             raise ValueError(f"site {name} has listen but no address for the others to dial")
-        site = Site(name, Certificate.read(path), path, address, listen)
+        site = Site(
+            name, Certificate.read(path), path, address, listen, parse_proxy(table.get("proxy"), name)
+        )
+        if address and not site.certificate.tls_name:
+            raise ValueError(
+                f"TLS cannot use {path} for a site with an address: it needs a host's name, as its common "
+                "name or an alternative name. Any name will do"
+            )
         for other in sites:
             if other.certificate.parsed.public_key() == site.certificate.parsed.public_key():
                 raise ValueError(f"sites {other.name} and {name} have the same key; each needs its own")
+            if len(tables) > 2 and site.certificate.is_mistaken_for(other.certificate):
+                raise ValueError(
+                    f"TLS cannot tell the self-signed certificates of {other.name} and {name} apart, since "
+                    "they have the same subject; make one of them anew, as by torchnids keygen"
+                )
             if address and other.address == address:
                 raise ValueError(f"sites {other.name} and {name} have the same address, {address}")
         sites.append(site)
@@ -141,15 +151,6 @@ def _links(pairs: Any, sites: tuple[Site, ...]) -> tuple[tuple[int, int], ...]:
     if apart := [name for rank, name in enumerate(names) if rank not in reached]:
         raise ValueError(f"no links lead from {names[0]} to {', '.join(apart)}; add one")
     return tuple(sorted(links))
-
-
-def _address(text: Any, what: str) -> Address | None:
-    if text is None:
-        return None
-    match = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]+)):([0-9]{1,5})", str(text).strip())
-    if not match or not 0 < int(match[3]) < 65536:
-        raise ValueError(f'the {what} is {text!r}; write host and port, as in "south.example.org:7400"')
-    return Address(match[1] or match[2], int(match[3]))
 
 
 def _seconds(key: str, value: Any) -> float:
