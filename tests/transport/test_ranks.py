@@ -19,7 +19,7 @@ def crossed(rank):
         Ranks()  # One that is never used must not shift the others' numbers.
     first, second = Ranks(), Ranks()
     first.gather(None), second.gather(None)
-    lines = list(enumerate([(first, "step"), (first, "join"), (second, "step"), (first.channel(), "step")]))
+    lines = list(enumerate([(first, "step"), (first, "join"), (second, "step"), (second, "join")]))
     got, transfers = torch.zeros(4, 1), []
     for n, (ranks, stream) in reversed(lines) if rank else lines:
         transfers.append(ranks.post({1 - rank: torch.tensor([n + 1.0])}, {1 - rank: got[n]}, "test", stream))

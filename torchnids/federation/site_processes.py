@@ -95,13 +95,10 @@ class SharedTransport(Transport):
     def gather(self, text: str, doing: str, topic: str = "") -> dict[int, str]:
         return dict(self._share(lambda: list(self._outside.gather(text, doing, topic).items()), doing))
 
-    def start_reduce(self, tensor: Tensor, op: Reduction, doing: str) -> Callable[[], Tensor]:
-        result = self._share_tensor(tensor, lambda: self._outside.start_reduce(tensor, op, doing)(), doing)
-        return lambda: result
-
-    def tree_reduce(self, tensor: Tensor, tree: Tree, op: Reduction, doing: str) -> Tensor:
-        self._compare(_sample(tensor), self._processes.run_on_first(lambda: _sample(tensor), doing))
-        return self._share_tensor(tensor, lambda: self._outside.tree_reduce(tensor, tree, op, doing), doing)
+    def reduce(self, tensor: Tensor, op: Reduction, doing: str, tree: Tree | None = None) -> Tensor:
+        if tree is not None:
+            self._compare(_sample(tensor), self._processes.run_on_first(lambda: _sample(tensor), doing))
+        return self._share_tensor(tensor, lambda: self._outside.reduce(tensor, op, doing, tree), doing)
 
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
         return self._share_tensor(tensor, lambda: self._outside.broadcast(tensor, doing), doing)

@@ -95,11 +95,9 @@ class SiteTransport(Transport):
         texts = self._gather(text, doing, topic)
         return dict.fromkeys(set(range(self.size)) - self.lost, text) if texts is None else texts
 
-    def start_reduce(self, tensor: Tensor, op: Reduction, doing: str) -> Callable[[], Tensor]:
-        result = self._combine(tensor, op, partial(collectives.reduce, op, None), doing)
-        return lambda: result
-
-    def tree_reduce(self, tensor: Tensor, tree: Tree, op: Reduction, doing: str) -> Tensor:
+    def reduce(self, tensor: Tensor, op: Reduction, doing: str, tree: Tree | None = None) -> Tensor:
+        if tree is None:
+            return self._combine(tensor, op, partial(collectives.reduce, op, None), doing)
         if not self._survive:
             self._check_linked(sum(place_in(tree, self.rank), []))
         walk = partial(collectives.reduce, op, None if self._survive else tree)

@@ -69,12 +69,8 @@ class Transport(ABC):
         """The JSON `text` of each live rank. A restarted site is told earlier answers by `topic`."""
 
     @abstractmethod
-    def start_reduce(self, tensor: Tensor, op: Reduction, doing: str) -> Callable[[], Tensor]:
-        """Start combining the live ranks' tensors. The result waits, and returns a new tensor."""
-
-    @abstractmethod
-    def tree_reduce(self, tensor: Tensor, tree: Tree, op: Reduction, doing: str) -> Tensor:
-        """Combine the live ranks' tensors along `tree`, or some other way if it may have lost a rank."""
+    def reduce(self, tensor: Tensor, op: Reduction, doing: str, tree: Tree | None = None) -> Tensor:
+        """The live ranks' tensors combined in a new one: along `tree`, unless that may have lost a rank."""
 
     @abstractmethod
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
@@ -119,11 +115,7 @@ class Solitary(Transport):
     def gather(self, text: str, doing: str, topic: str = "") -> dict[int, str]:
         return {0: text}
 
-    def start_reduce(self, tensor: Tensor, op: Reduction, doing: str) -> Callable[[], Tensor]:
-        result = tensor.clone()
-        return lambda: result
-
-    def tree_reduce(self, tensor: Tensor, tree: Tree, op: Reduction, doing: str) -> Tensor:
+    def reduce(self, tensor: Tensor, op: Reduction, doing: str, tree: Tree | None = None) -> Tensor:
         return tensor.clone()
 
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:

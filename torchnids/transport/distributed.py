@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import zlib
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import timedelta
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -110,22 +110,15 @@ class DistributedTransport(Transport):
         parts = self._gather_tensors(padded, doing)
         return {rank: part[: int(sizes[rank]) - 1].numpy().tobytes().decode() for rank, part in parts.items()}
 
-    def start_reduce(self, tensor: Tensor, op: Reduction, doing: str) -> Callable[[], Tensor]:
-        wire, how = self._copy_to_wire(tensor), dist.ReduceOp.SUM if op == "sum" else dist.ReduceOp.MAX
-        with self._collective(doing):
-            work = dist.all_reduce(wire, how, self._group, async_op=True)
-
-        @cache
-        def result() -> Tensor:
-            with self._collective(doing):
-                self._wait(work)
-            return wire.to(tensor.device)
-
-        return result
-
-    def tree_reduce(self, tensor: Tensor, tree: Tree, op: Reduction, doing: str) -> Tensor:
+    def reduce(self, tensor: Tensor, op: Reduction, doing: str, tree: Tree | None = None) -> Tensor:
         total = self._copy_to_wire(tensor)
-        reduce_in_place(total, op, *place_in(tree, self.rank), partial(self.post, doing=doing, stream="tree"))
+        if tree is None:
+            how = dist.ReduceOp.SUM if op == "sum" else dist.ReduceOp.MAX
+            with self._collective(doing):
+                self._wait(dist.all_reduce(total, how, self._group, async_op=True))
+        else:
+            post = partial(self.post, doing=doing, stream="tree")
+            reduce_in_place(total, op, *place_in(tree, self.rank), post)
         return total.to(tensor.device)
 
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:

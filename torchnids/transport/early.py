@@ -33,23 +33,23 @@ class EarlyReceives:
 
     def post(self, tensor: Tensor) -> _Receive:
         """Receive the next message into `tensor`, and keep as many spares as there are messages awaited."""
-        work, room = self._spares.popleft() if self._spares else self._start(tensor)
+        work, buffer = self._spares.popleft() if self._spares else self._start(tensor)
         self._awaited += 1
         with suppress(RuntimeError):  # If the link has closed, the receive that needs it will say so.
             while len(self._spares) < min(self._awaited, _MOST_SPARE_BYTES // tensor.nbytes):
                 self._spares.append(self._start(torch.empty(tensor.nbytes, dtype=torch.uint8, device=CPU)))
-        return _Receive(self, work, room, tensor)
+        return _Receive(self, work, buffer, tensor)
 
-    def _start(self, room: Tensor) -> tuple[Any, Tensor]:
-        return dist.irecv(room, self._rank, self._group, self._tag), room
+    def _start(self, buffer: Tensor) -> tuple[Any, Tensor]:
+        return dist.irecv(buffer, self._rank, self._group, self._tag), buffer
 
 
 class _Receive:
-    def __init__(self, source: EarlyReceives, work: Any, room: Tensor, tensor: Tensor) -> None:
-        self._source, self._work, self._room, self._tensor = source, work, room, tensor
+    def __init__(self, source: EarlyReceives, work: Any, buffer: Tensor, tensor: Tensor) -> None:
+        self._source, self._work, self._buffer, self._tensor = source, work, buffer, tensor
 
     def wait(self, timeout: timedelta) -> None:
         self._source._awaited -= 1
         self._work.wait(timeout)
-        if self._room is not self._tensor:
-            self._tensor.detach().view(-1).copy_(self._room.view(self._tensor.dtype))
+        if self._buffer is not self._tensor:
+            self._tensor.detach().view(-1).copy_(self._buffer.view(self._tensor.dtype))

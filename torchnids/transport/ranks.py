@@ -5,7 +5,6 @@ Plain values cross the wire as JSON, never as a pickle, so a peer cannot make th
 
 from __future__ import annotations
 
-import copy
 import json
 import math
 import os
@@ -62,7 +61,6 @@ class Ranks:
         self.group, self.timeout, self.survive = group, timedelta(seconds=to_seconds(timeout)), survive
         self._transport = self._open(device)
         self.rank, self.size = self._transport.rank, self._transport.size
-        self._prefix, self._channels = "", 0
 
     def _open(self, device: torch.device | None) -> Transport:
         seconds = self.timeout.total_seconds()
@@ -84,13 +82,6 @@ class Ranks:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Ranks:
         return self
-
-    def channel(self) -> Ranks:
-        """The same ranks, with streams of their own. Every rank makes its channels in the same order."""
-        self._channels += 1
-        channel = copy.copy(self)
-        channel._prefix, channel._channels = f"{self._prefix}{self._channels}/", 0
-        return channel
 
     @property
     def lost(self) -> set[int]:
@@ -151,7 +142,7 @@ class Ranks:
         A federation refuses numbers that are not finite. `floats_in` picks them out of a packed message.
         A `late` transfer is to be waited for in a later step, which may never come.
         """
-        transfer = self._transport.post(sends, receives, doing, self._prefix + stream)
+        transfer = self._transport.post(sends, receives, doing, stream)
         if self.links is None:  # A site sees its messages delivered as it leaves.
             return finished_at_the_latest(transfer) if late and (sends or receives) else transfer
         if floats_in is None:
@@ -177,22 +168,18 @@ class Ranks:
 
     def sum(self, tensor: Tensor, doing: str = "set-up") -> Tensor:
         """The sum of `tensor` over the ranks, as a new tensor."""
-        return self._transport.start_reduce(tensor, "sum", doing)()
+        return self._transport.reduce(tensor, "sum", doing)
 
     def max(self, tensor: Tensor, doing: str = "set-up") -> Tensor:
         """The elementwise maximum of `tensor` over the ranks, as a new tensor."""
-        return self.start_max(tensor, doing)()
-
-    def start_max(self, tensor: Tensor, doing: str) -> Callable[[], Tensor]:
-        """Start `max`; the result, which may be called repeatedly, waits for it."""
-        return self._transport.start_reduce(tensor, "max", doing)
+        return self._transport.reduce(tensor, "max", doing)
 
     def tree_reduce(self, tensor: Tensor, tree: Tree, op: Reduction = "sum", doing: str = "set-up") -> Tensor:
         """The sum or maximum over the ranks, by the edges of `tree` alone, with the same bits on all.
 
         With `survive` it is over the live ranks, by a route of the transport's choosing.
         """
-        return self._transport.tree_reduce(tensor, tree, op, doing)
+        return self._transport.reduce(tensor, op, doing, tree)
 
     def broadcast(self, tensor: Tensor, doing: str = "set-up") -> Tensor:
         """The leader's `tensor`."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -23,13 +22,9 @@ class SurvivingTransport(DistributedTransport):
     def wire_device(self, device: torch.device) -> torch.device:
         return CPU
 
-    def start_reduce(self, tensor: Tensor, op: Reduction, doing: str) -> Callable[[], Tensor]:
+    def reduce(self, tensor: Tensor, op: Reduction, doing: str, tree: Tree | None = None) -> Tensor:
         parts = torch.stack(list(self._gather_tensors(self._copy_to_wire(tensor), doing).values()))
-        result = (parts.sum(0) if op == "sum" else parts.amax(0)).to(tensor)
-        return lambda: result
-
-    def tree_reduce(self, tensor: Tensor, tree: Tree, op: Reduction, doing: str) -> Tensor:
-        return self.start_reduce(tensor, op, doing)()
+        return (parts.sum(0) if op == "sum" else parts.amax(0)).to(tensor)
 
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
         if len(self.gather("null", doing)) == self.size:  # Not all ranks may know of a loss yet.

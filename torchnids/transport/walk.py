@@ -12,7 +12,7 @@ from torchnids.transport.base import Reduction, Transfer
 
 Post = Callable[[Mapping[int, Tensor], Mapping[int, Tensor]], Transfer]
 _CHUNK_BYTES = 1 << 21
-_CHUNKS_AHEAD = 4  # How many of each child's chunks have room waiting for them.
+_CHUNKS_AHEAD = 4  # How many of each child's chunks have a buffer waiting for them.
 
 
 def reduce_in_place(total: Tensor, op: Reduction, parent: list[int], children: list[int], post: Post) -> None:
