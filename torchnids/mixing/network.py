@@ -18,6 +18,7 @@ from torchnids.mixing.options import MixingOptions
 from torchnids.mixing.tree import TreeLinks
 from torchnids.tensors.devices import upload, wide_sum
 from torchnids.topology import Topology
+from torchnids.transport.clear import Clear
 from torchnids.transport.ranks import PeerError, Ranks
 
 
@@ -35,7 +36,7 @@ class Network:
 
     def __init__(self, ranks: Ranks, k: int, topology: Topology | str, options: MixingOptions, fused: bool):
         self.ranks, self.k, self.options, self.fused = ranks, k, options, fused
-        self.counts: list[int] = ranks.gather(k)
+        self.counts: list[int] = ranks.gather(k, clear=Clear.SETTINGS)
         self.n, self.first = sum(self.counts), sum(self.counts[: ranks.rank])
         self.traffic = Traffic()
         self.rewired = False
@@ -65,10 +66,10 @@ class Network:
             self._tree = TreeLinks(self.links, self.ranks, self.traffic)
         return self._tree
 
-    def tree_sum(self, tensor: Tensor, doing: str) -> Tensor:
+    def tree_sum(self, tensor: Tensor, doing: str, series: str = "") -> Tensor:
         """The sum of each rank's `tensor`, with the same bits on all, counted as one walk of the tree."""
         self.tree.count(tensor.nbytes, self.tree.shape.diameter)
-        return self.tree.sum(tensor, doing)
+        return self.tree.sum(tensor, doing, series)
 
     def after(
         self, change: NetworkChange, topology: Topology, present: np.ndarray

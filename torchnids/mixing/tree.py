@@ -55,11 +55,9 @@ class TreeLinks:
         self.beyond = np.where(self.to_parent, self.agents - self.shape.size[near], self.shape.size[far])
         self.root = int(np.flatnonzero(present)[self.shape.parent.argmin()])
 
-    def sum(self, tensor: Tensor, doing: str) -> Tensor:
+    def sum(self, tensor: Tensor, doing: str, series: str = "") -> Tensor:
         """The sum of `tensor` over the ranks, with the same bits on all. The caller counts the traffic."""
-        if self._rank_tree is None:
-            return self.ranks.sum(tensor, doing)
-        return self.ranks.tree_reduce(tensor.contiguous(), self._rank_tree, "sum", doing)
+        return self.ranks.tree_reduce(tensor.contiguous(), self._rank_tree, "sum", doing, series)
 
     def count(self, row_bytes: int, rounds: int) -> None:
         """Add a row over each edge, each way."""

@@ -10,6 +10,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchnids.transport.clear import Clear
 from torchnids.transport.trees import Tree
 
 CPU = torch.device("cpu")
@@ -19,6 +20,10 @@ Reduction = Literal["sum", "max"]
 
 class PeerError(RuntimeError):
     """Another rank died, or did not answer within the timeout."""
+
+
+class SumAbandoned(PeerError):
+    """A site was lost during a masked sum. Every site that is left raises this, and they may go on."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class Transport(ABC):
     lost: set[int]
     links: tuple[tuple[int, int], ...] | None = None
     away: bool = False
+    secure: bool = False
     site_rank: int = 0
     site_size: int = 1
 
@@ -76,6 +82,14 @@ class Transport(ABC):
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
         """The first live rank's `tensor`."""
 
+    def masked_sum(self, tensor: Tensor, doing: str, tree: Tree | None, series: str) -> Tensor:
+        """The sum of a `secure` transport, of which only the total can be read; see `Ranks.sum`."""
+        raise NotImplementedError
+
+    def record_clear(self, doing: str, clear: Clear) -> None:
+        """Mark in a `secure` transport's log that the next message has no mask."""
+        raise NotImplementedError
+
     def refuse(self, rank: int, fault: str, doing: str) -> None:
         """Treat a neighbour as failed, for what it has just sent."""
         raise PeerError(f"{self.name_of(rank)} {fault} (during {doing})")
@@ -87,6 +101,8 @@ class Transport(ABC):
 
 class TransportSource(ABC):
     """Something other than a torch.distributed group that may be given as a `process_group`."""
+
+    secure: bool = False
 
     @abstractmethod
     def open(self, timeout: float, survive: bool) -> Transport:

@@ -28,6 +28,7 @@ from torchnids.transport.base import (
     Transport,
     TransportSource,
 )
+from torchnids.transport.clear import Clear
 from torchnids.transport.distributed import DistributedTransport
 from torchnids.transport.late import finished_at_the_latest
 from torchnids.transport.survival import SurvivingTransport
@@ -49,6 +50,10 @@ class Ranks:
 
     No two `Ranks` take each other's messages. With `survive`, a rank that fails is put in `lost` and left
     out. `device` is where this rank's tensors are, which NCCL must know if the script never set it.
+
+    In a `secure` federation, sums are masked and any other message is refused, unless `clear` says what it
+    is. There, only a run on `fresh_batches` survives: where the data are the same at every step, the totals
+    before and after a loss differ by the lost site's own values.
     """
 
     def __init__(
@@ -57,7 +62,15 @@ class Ranks:
         timeout: float | timedelta = DEFAULT_TIMEOUT,
         survive: bool = False,
         device: torch.device | None = None,
+        fresh_batches: bool = False,
     ) -> None:
+        if survive and not fresh_batches and isinstance(group, TransportSource) and group.secure:
+            warnings.warn(
+                "with secure = true, a lost site stops this run in spite of survive: its data are the same "
+                "at every step, so a total without a site would give that site's share away",
+                stacklevel=3,
+            )
+            survive = False
         self.group, self.timeout, self.survive = group, timedelta(seconds=to_seconds(timeout)), survive
         self._transport = self._open(device)
         self.rank, self.size = self._transport.rank, self._transport.size
@@ -91,6 +104,19 @@ class Ranks:
     def away(self) -> bool:
         """Whether the job runs on without this site, restarted or given up on, until `form_quorum`."""
         return self._transport.away
+
+    @property
+    def secure(self) -> bool:
+        """Whether these are the sites of a federation in which only totals may be read."""
+        return self._transport.secure
+
+    def refuse_if_secure(self, what: str, instead: str) -> None:
+        """`what` would show a site's own values, and `instead` says what to do."""
+        if self.secure:
+            raise ValueError(
+                f"the federation file has secure = true, and {what} would show one site's own values; "
+                f"{instead}"
+            )
 
     @property
     def links(self) -> tuple[tuple[int, int], ...] | None:
@@ -132,6 +158,7 @@ class Ranks:
         stream: str = "step",
         floats_in: FloatsIn | None = None,
         late: bool = False,
+        clear: Clear | None = None,
     ) -> Transfer:
         """Start sending to and receiving from the given ranks. Tensors are contiguous and on the wire.
 
@@ -142,6 +169,8 @@ class Ranks:
         A federation refuses numbers that are not finite. `floats_in` picks them out of a packed message.
         A `late` transfer is to be waited for in a later step, which may never come.
         """
+        if sends:
+            self._allow_unmasked("a message to a neighbour", doing, clear)
         transfer = self._transport.post(sends, receives, doing, stream)
         if self.links is None:  # A site sees its messages delivered as it leaves.
             return finished_at_the_latest(transfer) if late and (sends or receives) else transfer
@@ -158,32 +187,59 @@ class Ranks:
 
         return Transfer(wait)
 
-    def gather(self, value: Any, doing: str = "set-up") -> list[Any]:
+    def gather(self, value: Any, doing: str = "set-up", clear: Clear | None = None) -> list[Any]:
         """Every rank's JSON-able `value`, in rank order; None stands for a lost rank."""
-        return self._gather(value, doing, "")
+        return self._gather(value, doing, "", clear or (Clear.PRESENCE if value is None else None))
 
-    def _gather(self, value: Any, doing: str, topic: str) -> list[Any]:
+    def _gather(self, value: Any, doing: str, topic: str, clear: Clear | None) -> list[Any]:
+        self._allow_unmasked("a list of every site's values", doing, clear)
         texts = self._transport.gather(json.dumps(value), doing, topic)
         return [json.loads(texts.get(rank, "null")) for rank in range(self.size)]
 
-    def sum(self, tensor: Tensor, doing: str = "set-up") -> Tensor:
-        """The sum of `tensor` over the ranks, as a new tensor."""
-        return self._transport.reduce(tensor, "sum", doing)
+    def sum(
+        self, tensor: Tensor, doing: str = "set-up", series: str = "", clear: Clear | None = None
+    ) -> Tensor:
+        """The sum of `tensor` over the ranks, as a new tensor.
 
-    def max(self, tensor: Tensor, doing: str = "set-up") -> Tensor:
+        A masked sum is as accurate in each number as one in float64, and is never repeated with other sites:
+        a loss during it raises `SumAbandoned`. A sum that every training step makes names its `series`. That
+        takes one round and fewer bytes, by rounding each number far below its size in the series' earlier
+        totals, and after such a loss it is zero, the total over no site.
+        """
+        return self.tree_reduce(tensor, None, "sum", doing, series, clear)
+
+    def max(self, tensor: Tensor, doing: str = "set-up", clear: Clear | None = None) -> Tensor:
         """The elementwise maximum of `tensor` over the ranks, as a new tensor."""
-        return self._transport.reduce(tensor, "max", doing)
+        return self.tree_reduce(tensor, None, "max", doing, clear=clear)
 
-    def tree_reduce(self, tensor: Tensor, tree: Tree, op: Reduction = "sum", doing: str = "set-up") -> Tensor:
-        """The sum or maximum over the ranks, by the edges of `tree` alone, with the same bits on all.
+    def tree_reduce(
+        self,
+        tensor: Tensor,
+        tree: Tree | None,
+        op: Reduction = "sum",
+        doing: str = "set-up",
+        series: str = "",
+        clear: Clear | None = None,
+    ) -> Tensor:
+        """`sum` or `max` by the edges of `tree` alone, with the same bits on all.
 
         With `survive` it is over the live ranks, by a route of the transport's choosing.
         """
+        if self.secure and op == "sum" and clear is None:
+            return self._transport.masked_sum(tensor, doing, tree, series)
+        self._allow_unmasked("a maximum", doing, clear)
         return self._transport.reduce(tensor, op, doing, tree)
 
-    def broadcast(self, tensor: Tensor, doing: str = "set-up") -> Tensor:
+    def broadcast(self, tensor: Tensor, doing: str = "set-up", clear: Clear | None = None) -> Tensor:
         """The leader's `tensor`."""
+        self._allow_unmasked("a copy of the first site's tensor", doing, clear)
         return self._transport.broadcast(tensor, doing)
+
+    def _allow_unmasked(self, message: str, doing: str, clear: Clear | None) -> None:
+        if clear is None:
+            self.refuse_if_secure(f"{message}, during {doing},", 'use sums alone, as gossip="exact" does')
+        elif self.secure:
+            self._transport.record_clear(doing, clear)
 
     def form_quorum(self, doing: str, wait: bool = False) -> Quorum:
         """Agree on who is lost and who is back. A site that is `away` waits here until it is let in.
@@ -194,7 +250,7 @@ class Ranks:
 
     def agree(self, facts: Mapping[str, Any]) -> None:
         """Raise on every rank if they differ in any of `facts`, naming each difference."""
-        gathered = self._gather(facts, "set-up", next(iter(facts), "facts"))
+        gathered = self._gather(facts, "set-up", next(iter(facts), "facts"), Clear.SETTINGS)
         gathered[self.rank] = json.loads(json.dumps(facts))  # A restarted site is told its earlier answer.
         views = [(self.name_of(rank), view) for rank, view in enumerate(gathered) if view is not None]
         first, ours = views[0]
@@ -210,16 +266,21 @@ class Ranks:
             raise ValueError(f"ranks disagree: {'; '.join(differences[:6])}{more}")
 
     @contextmanager
-    def together(self, doing: str = "set-up") -> Iterator[None]:
-        """Run local work so that an error on one rank is raised on all, and none is left waiting."""
+    def together(self, doing: str = "set-up", clear: Clear | None = None) -> Iterator[None]:
+        """Run local work so that an error on one rank is raised on all, and none is left waiting.
+
+        An error may quote data, so a secure federation passes its text on only if that is declared `clear`.
+        """
         try:
             yield
         except PeerError:
             raise
         except Exception as error:
-            self._gather([isinstance(error, OSError), str(error)], doing, "failures")
+            withheld = self.secure and clear is None
+            text = f"{type(error).__name__}; its own output says why" if withheld else str(error)
+            self._gather([isinstance(error, OSError), text], doing, "failures", clear or Clear.FAULTS)
             raise
-        for rank, failure in enumerate(self._gather(None, doing, "failures")):
+        for rank, failure in enumerate(self._gather(None, doing, "failures", Clear.PRESENCE)):
             if failure is not None:
                 raise (OSError if failure[0] else ValueError)(f"{self.name_of(rank)}: {failure[1]}")
 
