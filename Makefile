@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint bench paper demo check-gpu
+.PHONY: run test lint docs bench paper demo check-gpu
 
 run: .venv/.product
 	$(BIN)/torchnids fit $(ARGS)
@@ -17,6 +17,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "The manual is in build/docs/index.html"
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -37,6 +41,6 @@ $(BIN)/python:
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: .venv/.product
+.venv/.dev .venv/.docs .venv/.bench: .venv/.%: .venv/.product
 	$(INSTALL) --editable '.[$*]'
 	touch $@

@@ -87,7 +87,7 @@ def test_the_other_combinations_are_refused_by_name():
 
 
 def test_the_table_in_the_docs_is_the_one_enforced():
-    text = (Path(__file__).parents[2] / "docs" / "research/choosing.md").read_text()
+    text = (Path(__file__).parents[2] / "docs" / "reference/options.md").read_text()
     table = {
         row[0]: row[1:] for line in text.splitlines() if (row := re.findall(r"\| *([^|]*?) *(?=\|)", line))
     }
