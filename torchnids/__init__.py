@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from torchnids.mixing.network import NetworkChange
     from torchnids.monitor import Monitor
     from torchnids.optim import DecentralizedOptimizer, NIDSAdamW, NIDSOptimizer
-    from torchnids.optim.private import keep_private
+    from torchnids.parameters.private import keep_private
     from torchnids.replicas import Replicas
     from torchnids.topology import Topology
     from torchnids.transport.ranks import PeerError
@@ -62,7 +62,7 @@ _HOMES = {
     "Topology": "topology",
     "connect": "federation.connect",
     "estimate_lipschitz": "convex.lipschitz",
-    "keep_private": "optim.private",
+    "keep_private": "parameters.private",
     "plan": "convex.plan",
     "solve": "convex.solve",
 }

@@ -42,7 +42,7 @@ def test_the_mixer_needs_no_copy_of_itself_for_the_compiled_step(examples, monke
         agents = agents_at(torch.zeros(6, 4, dtype=torch.float64))
         optimizer = NIDSOptimizer(agents, 0.5 / lipschitz(A), momentum=0.3, fused=fused)
         early.append(train(optimizer, agents, A, B, 9).clone())
-        assert optimizer.rounds == 5 and (optimizer._binding.layout.pipeline.fused is not None) == fused
+        assert optimizer.rounds == 5 and (optimizer._gossip.state.layout.pipeline.fused is not None) == fused
         assert error(train(optimizer, agents, A, B, 400), pooled(A, B)) < 1e-8
     assert torch.allclose(*early, atol=1e-13, rtol=0)
 

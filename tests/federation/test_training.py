@@ -25,8 +25,9 @@ from tests.cases import train as train_on_rows
 from tests.launch import run_ranks
 from tests.sites import NAMES, Federation, ring, until
 from torchnids import Monitor, NIDSAdamW, NIDSOptimizer, PeerError, Topology, checkpoint, connect
+from torchnids.averaging.exact import contribution
 from torchnids.cli import main
-from torchnids.optim import health, mean_gradient
+from torchnids.parameters import non_finite
 
 LINKS, DIAL_ONLY = [(0, 1), (1, 2), (2, 3), (3, 4), (1, 3)], (0, 4)
 STEPS = 12
@@ -314,8 +315,8 @@ def beside_a_site_that_diverges(sites, options):
     if sites.rank < 3:
         return train_on_rows(optimizer, agents, features, targets, 400)
     with (
-        mock.patch.object(health, "surely_finite", return_value=True),
-        mock.patch.object(mean_gradient, "is_finite", return_value=True),
+        mock.patch.object(non_finite, "surely_finite", return_value=True),
+        mock.patch.object(contribution, "is_finite", return_value=True),
     ):
         train_on_rows(optimizer, agents, features * torch.nan, targets, 1)
     until(lambda: any("sent a NaN" in log.read_text() for log in Path("runs/sites").iterdir()))

@@ -9,7 +9,8 @@ from torch.nn.parallel import DistributedDataParallel
 from tests.cases import flat
 from tests.launch import run_ranks
 from torchnids import NIDSOptimizer
-from torchnids.mixing.pair import messages_for
+from torchnids.averaging.exact.pair import messages_for
+from torchnids.parameters.segments import segments_of
 
 
 def network():
@@ -83,8 +84,9 @@ def test_two_ranks_take_ddps_steps_and_both_skip_one_that_is_not_finite():
 
 def test_only_large_tensors_get_a_message_of_their_own():
     large = 1 << 20
-    runs = messages_for([5, 7, large, large, 0, 3], torch.empty(0))
-    assert [run.stop - run.start for run in runs] == [12, large, large, 3]
+    segments = segments_of([torch.empty(width) for width in (5, 7, large, large, 0, 3)])
+    messages = messages_for(segments, torch.empty(0))
+    assert [sum(one.shape.numel() for one in message) for message in messages] == [12, large, large, 3]
 
 
 def frozen_for_a_while(rank):

@@ -12,7 +12,7 @@ from torch.nn.utils import parametrizations, prune
 from tests.cases import flat
 from tests.launch import run_ranks
 from torchnids import NIDSOptimizer, Replicas, keep_private
-from torchnids.optim.consensus import inventory
+from torchnids.parameters.consensus import inventory
 
 X = torch.randn(3, 40, 4, generator=torch.Generator().manual_seed(0))
 Y = X.sum(-1, keepdim=True)

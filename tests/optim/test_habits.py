@@ -22,8 +22,8 @@ from tests.cases import (
     train,
 )
 from torchnids import LinkFailures, NIDSAdamW, NIDSOptimizer, Replicas, Topology, prox
+from torchnids.averaging.plain import gossip as plain_gossip
 from torchnids.engine import buckets
-from torchnids.optim import stepping
 
 A, B = least_squares(8)
 L = float(lipschitz(A).max())
@@ -296,7 +296,7 @@ def test_a_non_finite_gradient_is_named_and_changes_nothing(dtype, value, fused)
 
 @pytest.mark.parametrize("kind", [NIDSOptimizer, NIDSAdamW])
 def test_a_non_finite_gradient_too_large_to_look_over_first_is_named_and_left_out(kind, monkeypatch):
-    monkeypatch.setattr(stepping, "LOOK_AHEAD_LIMIT", 0)
+    monkeypatch.setattr(plain_gossip, "LOOK_AHEAD_LIMIT", 0)
     agents = Replicas(nn.Linear(4000, 1), 4)
     optimizer = kind(agents, 0.1, prox=prox.L1(0.1))
     for _ in range(3):

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from torchnids import NIDSOptimizer, Replicas, prox
-from torchnids.optim.damping.whitening import Whitening
+from torchnids.averaging.damping.whitening import Whitening
 
 
 def after(gradients):

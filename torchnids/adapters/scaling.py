@@ -33,7 +33,7 @@ def clipping_by_value(way_out: str) -> ValueError:
 
 def share_overflow(scaler: GradScaler | None, optimizer: NetworkOptimizer) -> None:
     """Between the step and `scaler.update()`: if all sites skipped the step, lower every site's scale."""
-    if scaler is not None and scaler.is_enabled() and optimizer._binding.step_skipped:
+    if scaler is not None and scaler.is_enabled() and optimizer._gossip.skipped:
         for found in _record(scaler, optimizer)["found_inf_per_device"].values():
             found.fill_(1.0)
 

@@ -13,9 +13,9 @@ from torchnids.adapters import randomness
 from torchnids.adapters.loader import SiteLoader, length_of, rows_of
 from torchnids.adapters.sites import Sites
 from torchnids.adapters.weights import Weights
-from torchnids.optim.agents import unwrap
 from torchnids.optim.base import NetworkOptimizer
 from torchnids.optim.wrappers import find_ours
+from torchnids.parameters.segments import unwrap
 
 FORMAT = 1
 

@@ -10,8 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from torchnids.optim.base import NetworkOptimizer
-from torchnids.optim.consensus.inventory import ModelTensor, checksum, has_values, memory_of, model_tensors
-from torchnids.optim.consensus.synchronising import synchronise_model
+from torchnids.parameters.consensus.inventory import (
+    ModelTensor,
+    checksum,
+    has_values,
+    memory_of,
+    model_tensors,
+)
+from torchnids.parameters.consensus.synchronising import synchronise_model
 
 
 class Weights:

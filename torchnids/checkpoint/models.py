@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from torchnids.engine.saving import fit_rows
-from torchnids.optim.agents import Segment
-from torchnids.optim.consensus.inventory import listed
+from torchnids.parameters.consensus.inventory import listed
+from torchnids.parameters.segments import Segment
 from torchnids.replicas import Replicas
 
 Values = dict[str, Any]

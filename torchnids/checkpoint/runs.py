@@ -5,8 +5,6 @@ Every rank calls `save` and `load`. `shards.py` keeps the files; this module say
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +13,12 @@ from torch import nn
 
 from torchnids.checkpoint import models, shards
 from torchnids.convex.result import Result
-from torchnids.optim import state, state_dicts
-from torchnids.optim.agents import as_modules
-from torchnids.optim.base import NetworkOptimizer
+from torchnids.optim.run import Model, Run
 from torchnids.optim.wrappers import require_ours
+from torchnids.parameters.saving import plain
+from torchnids.parameters.segments import as_modules
 from torchnids.replicas import Replicas
 from torchnids.transport.ranks import Ranks
-
-Model = nn.Module | Sequence[nn.Module] | None
 
 
 def save(folder: str | Path, run: torch.optim.Optimizer | Result, model: Model = None, **extras: Any) -> Path:
@@ -36,11 +32,11 @@ def save(folder: str | Path, run: torch.optim.Optimizer | Result, model: Model =
     if ours.ranks.away:  # The others have gone on, so this site's state belongs to no step of theirs.
         return Path(folder)
     if not isinstance(ours, Result):
-        ours._supervisor.settings.compare_with_all(shards.SAVING)
+        ours._before_pooling(shards.SAVING)
     with ours.ranks.together(shards.SAVING):
         content: dict[str, Any] = {
             "extras": {
-                name: state.plain(value.state_dict()) if hasattr(value, "state_dict") else value
+                name: plain(value.state_dict()) if hasattr(value, "state_dict") else value
                 for name, value in extras.items()
             },
             "random": [
@@ -51,8 +47,8 @@ def save(folder: str | Path, run: torch.optim.Optimizer | Result, model: Model =
         if isinstance(ours, Result):
             content |= {"run": ours.state_dict(), "model": {}}
         else:
-            content["run"] = state_dicts.from_torch(ours.state_dict())
-            content |= models.to_rows(ours._groups.segments, _modules(ours, model))
+            content["run"] = ours._export()
+            content |= models.to_rows(ours._segments, _modules(ours, model))
     return shards.write(Path(folder), content, ours.ranks, ours._network.k, content["run"]["steps"])
 
 
@@ -64,21 +60,21 @@ def load(
     An error leaves the optimizer and the model as they were.
     """
     ours = require_ours(optimizer, "checkpoint.load")
-    ranks, network, segments = ours.ranks, ours._network, ours._groups.segments
+    ranks, network, segments = ours.ranks, ours._network, ours._segments
     rejoining = ranks.away  # Such a site gets the optimizer's state from the others, at its first step.
     if rejoining:
         content = shards.read_own(Path(folder), ranks, network.first, network.k)
     else:
         content = shards.read(Path(folder), ranks, network.k)
     with ranks.together(shards.LOADING):
-        state.check(ours._binding, content["run"])
+        ours._check(content["run"])
         modules = _modules(ours, model)
         _check_extras(extras, content["extras"])
     with models.loading(segments, modules):
         with ranks.together(shards.LOADING):
             models.load(segments, modules, content["model"], set(content.get("transient", ())))
         if not rejoining:
-            ours.load_state_dict(state_dicts.to_torch(ours._binding, _fitted(content["run"], ours)))
+            ours._restore(content["run"])
     for name, value in extras.items():
         value.load_state_dict(content["extras"][name])
     if content["random"] and content["run"]["counts"] == network.counts:
@@ -101,7 +97,7 @@ def exists(folder: str | Path) -> bool:
     return bool(shards.finished(Path(folder)))
 
 
-def _modules(optimizer: NetworkOptimizer, model: Model) -> list[nn.Module]:
+def _modules(optimizer: Run, model: Model) -> list[nn.Module]:
     modules = optimizer._modules if model is None else as_modules(model)
     if model is not None and not modules:
         raise TypeError(f"model must be a module or a list of modules, got {type(model).__name__}")
@@ -117,16 +113,3 @@ def _check_extras(extras: dict[str, Any], saved: dict[str, Any]) -> None:
             raise TypeError(f"{name} has no load_state_dict; plain values come back in load's result")
         if name not in saved:
             raise ValueError(f"the checkpoint has no {name!r}; it has {sorted(saved)}")
-
-
-def _fitted(run: dict[str, Any], optimizer: NetworkOptimizer) -> dict[str, Any]:
-    """A script's own entries in `state` have no row for each agent, so they cannot be dealt anew."""
-    layout = [optimizer._network.counts, optimizer._groups.segments[0].stacked]
-    if not run.get("scripts_own") or [run["counts"], run["stacked"]] == layout:
-        return run
-    warnings.warn(
-        "the script's own entries in optimizer.state were left out, since the agents are now dealt to ranks "
-        "or modules in another way",
-        stacklevel=3,
-    )
-    return run | {"scripts_own": {}}

@@ -78,7 +78,7 @@ def solve(
             raise TypeError(f"problem must come from torchnids.problems, got {type(problem).__name__}")
         options = MixingOptions(gossip, compression, local_steps, schedule, link_failures, survive)
         used = [name for name, value in (("prox", problem.prox), ("changes", changes)) if value]
-        rule, options = choose(method, options, used, filters_gradient=False)
+        rule, options = choose(method, options, used)
         check_c(c, method, rule, options)
         tol = (1e-10 if problem.dtype == torch.float64 else 1e-6) if tol is None else tol
         _check_limits(max_iter, tol, check_every, changes)

@@ -73,7 +73,7 @@ class Membership:
         runner, ranks, network = self.runner, self.ranks, self.network
         back = ranks.rank in returned
         while not ranks.away:  # Again, if the rank that was to give is lost meanwhile.
-            own = None if back else [runner.steps, runner.age, runner.rule.memory, member.position()]
+            own = None if back else [runner.steps, runner.age, runner.rule.save_memory(), member.position()]
             views = ranks.gather(own, _HANDING_OVER)
             giver = next((rank for rank, view in enumerate(views) if view is not None), None)
             if giver is None:
@@ -83,7 +83,8 @@ class Membership:
             runner.start_agents(np.full(network.k, back), agent, _HANDING_OVER)
             if giver not in ranks.lost:
                 if back:
-                    runner.steps, runner.age, runner.rule.memory, position = views[giver]
+                    runner.steps, runner.age, memory, position = views[giver]
+                    runner.rule.load_memory(memory)
                     member.take_up(x, position)
                     self.returned_at = runner.steps
                 return

@@ -38,6 +38,11 @@ class RuleRunner:
         self._reset_links()
 
     @property
+    def agent_state(self) -> dict[str, Tensor]:
+        """The tensors that have a row for each agent, and so outlast a change of the graph."""
+        return {name: rows for name, rows in self.state.items() if not name.startswith(LAYOUT_PREFIX)}
+
+    @property
     def fusable(self) -> bool:
         """Whether the compiled kernels may take steps."""
         return self.network.fused and self.rule.fuses_alone and on_host(self.like) and kernels.available()
@@ -122,7 +127,8 @@ class RuleRunner:
         """Forget all that the rule has learnt; the next step is a first step."""
         for name in self.rule.state:
             self.state[name].zero_()
-        self.age, self.rule.memory = 0, {}
+        self.age = 0
+        self.rule.load_memory({})
         self._reset_links()
 
     def _reset_links(self) -> None:

@@ -45,7 +45,7 @@ def export(runner: RuleRunner) -> dict[str, Any]:
         "fingerprint": network.topology.fingerprint(),
         "rounds": network.traffic.rounds,
         "bytes_sent": network.traffic.bytes_sent,
-        "memory": dict(runner.rule.memory),
+        "memory": runner.rule.save_memory(),
         "state": dict(runner.state),
     }
 
@@ -98,7 +98,7 @@ def restore(runner: RuleRunner, saved: Mapping[str, Any], reach: float) -> bool:
             fit_rows(rows[name], network.k) if name in rows else runner.like.new_zeros(())
         )
     runner.steps, runner.age = (max(facts[name] for facts in everyone) for name in ("steps", "age"))
-    runner.rule.memory = dict(saved["memory"])
+    runner.rule.load_memory(saved["memory"])
     network.traffic.rounds, network.traffic.bytes_sent = saved["rounds"], saved["bytes_sent"]
 
     fault = _fault(everyone, network.n)

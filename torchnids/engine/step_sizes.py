@@ -78,10 +78,8 @@ class Coupling:
             for row in map(network.gather, alpha):
                 row = np.where(network.reachable, row, row.max())
                 if row.min() != row.max():
-                    gossip = network.options.gossip
-                    who = f'gossip="{gossip}"' if gossip in ("exact", "relay") else "this method"
                     raise ValueError(
-                        f"{who} needs one step size for all agents, but agent {row.argmin()} has "
+                        f"{rule.called} needs one step size for all agents, but agent {row.argmin()} has "
                         f"{row.min():g} and agent {row.argmax()} has {row.max():g}; plain nids takes one each"
                     )
         if self.kind in ("max", "spectral"):
@@ -137,12 +135,9 @@ class Coupling:
 def check_c(c: object, method: str, rule: Rule, options: MixingOptions) -> None:
     if c not in ("edge", "max", "spectral") and not (isinstance(c, Real) and 0 < float(c) < math.inf):
         raise ValueError(f'c must be "edge", "max", "spectral" or a positive number, got {c!r}')
-    if options.gossip in ("exact", "relay") and c != "edge":
-        raise ValueError(
-            f'c={c!r} does not combine with gossip="{options.gossip}", which has no c; leave c out'
-        )
     if rule.c != "user" and c != "edge":
-        raise ValueError(f"method {method!r} has no c to choose; leave c out")
+        who = f"method {method!r}" if rule.called == Rule.called else rule.called
+        raise ValueError(f"c={c!r} does not combine with {who}, which has no c to choose; leave c out")
     if options.gossip == "chebyshev" and not isinstance(c, str):
         raise ValueError('a number for c does not combine with gossip="chebyshev", which sets its own scale')
     if options.compression == "2bit" and c not in ("edge", "max"):

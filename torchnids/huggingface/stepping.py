@@ -77,9 +77,7 @@ class Stepping:
         def note_overflow(*_: object) -> None:
             assert ours is not None
             scaling.share_overflow(wrapper.scaler, ours)
-            if (
-                ours._binding.step_skipped
-            ):  # Accelerate then holds the scheduler, as it does on all ranks of DDP.
+            if ours._gossip.skipped:  # Accelerate then holds the scheduler, as it does on all ranks of DDP.
                 wrapper._accelerate_step_called = False
 
         if ours is not None and wrapper is not optimizer:

@@ -97,7 +97,7 @@ class NIDSTrainer(Trainer):
         items, training = super()._get_num_items_in_batch(batch_samples, device), self._training
         if items is None or not self.args.average_tokens_across_devices:
             return items
-        exact = [optimizer for optimizer in training.optimizers if optimizer._binding.pools_gradient]
+        exact = [optimizer for optimizer in training.optimizers if optimizer._gossip.clips_together]
         if exact and self._fetching_a_step:
             items = torch.as_tensor(items)
             own = torch.stack([items.flatten()[0] * training.weight, items.new_ones(())]).float()

@@ -20,6 +20,7 @@ from torchnids.mixing.network import Network
 
 class Averaging(Rule):
     state = ()
+    called = 'gossip="exact"'
     takes_prox = common_step = fuses_alone = True
 
     def default_step(self, network: Network, own: np.ndarray, curvature: Curvature) -> np.ndarray | float:
@@ -40,25 +41,3 @@ class Averaging(Rule):
 
     def update_alone(self, block: Block, sent: Tensor) -> None:
         block.settle_with_subgradient(sent)
-
-
-class PooledGradient(Averaging):
-    """The same for an optimizer, which like DDP replaces each gradient by their mean before it filters it.
-
-    All agents then take the same step, and exchange models only in a step that finds them apart.
-    """
-
-    shared_state = ("momentum", "square")
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.models_differ = False
-
-    def note_models(self, differ: bool, age: int, has_prox: bool) -> None:
-        """Hear whether the models are apart. Proxes that part them would do so again, so that is kept."""
-        if differ and age and has_prox:
-            self.memory["unlike proxes"] = 1
-        self.models_differ = differ or "unlike proxes" in self.memory
-
-    def exchanges(self, age: int) -> bool:
-        return self.models_differ

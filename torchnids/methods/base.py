@@ -87,6 +87,7 @@ class Rule:
     `x` is always the point at which the next gradient is wanted.
     """
 
+    called: ClassVar[str] = "this method"  # In errors.
     state: ClassVar[tuple[str, ...]] = ("d",)
     shared_state: ClassVar[tuple[str, ...]] = ()  # The filter's tensors that are the same for all agents.
     features: ClassVar[frozenset[str]] = frozenset({"gossip"})
@@ -109,6 +110,12 @@ class Rule:
 
     def __init__(self) -> None:
         self.memory: dict[str, float] = {}  # Numbers that are the same on every rank, saved with the state.
+
+    def save_memory(self) -> dict[str, float]:
+        return dict(self.memory)
+
+    def load_memory(self, saved: Mapping[str, float]) -> None:
+        self.memory = dict(saved)
 
     def prepare(self, network: Network, curvature: Curvature, problem: Problem | None) -> None:
         """Learn the constants that the update needs."""

@@ -10,7 +10,7 @@ from torchnids.methods.acc_dngd import AccDNGD, AccDNGDConvex
 from torchnids.methods.accelerated import Accelerated
 from torchnids.methods.admm import LinearisedADMM
 from torchnids.methods.apapc import APAPC
-from torchnids.methods.averaging import Averaging, PooledGradient
+from torchnids.methods.averaging import Averaging
 from torchnids.methods.base import Rule
 from torchnids.methods.dgd import DGD
 from torchnids.methods.diging import DIGing, DIGingATC
@@ -18,7 +18,6 @@ from torchnids.methods.exact_diffusion import ExactDiffusion
 from torchnids.methods.extra import Extra, PGExtra
 from torchnids.methods.nids import NIDS
 from torchnids.methods.oa import OptimalDual
-from torchnids.methods.relay import Relayed
 from torchnids.methods.tracked_averaging import TrackedAveraging
 from torchnids.mixing.options import FEATURES, MixingOptions, clash, spelled
 
@@ -56,28 +55,17 @@ def refusal(method: str, features: Collection[str]) -> str | None:
     return clash(features)
 
 
-def choose(
-    method: str, options: MixingOptions, more: Collection[str] = (), *, filters_gradient: bool
-) -> tuple[Rule, MixingOptions]:
-    """The rule for `method` and the options it runs under; ValueError if they do not combine.
-
-    An optimizer `filters_gradient`, with momentum or Adam, and `solve` does not.
-    """
+def choose(method: str, options: MixingOptions, more: Collection[str] = ()) -> tuple[Rule, MixingOptions]:
+    """The rule by which each agent steps on its own gradient, and the options that it runs under."""
     if reason := refusal(method, options.features() | set(more)):
         raise ValueError(reason)
     if options.gossip == "relay":
-        if not filters_gradient:
-            raise ValueError(
-                'gossip="relay" does not combine with solve or fit, since it only pays where a gradient '
-                'takes as long as a message; use gossip="exact"'
-            )
-        return Relayed(), options
-    if options.gossip == "exact" and options.local_steps > 1:
-        return TrackedAveraging(), options
-    if options.gossip == "exact" and filters_gradient:
-        return PooledGradient(), replace(options, pools_gradient=True)
+        raise ValueError(
+            'gossip="relay" does not combine with solve or fit, since it only pays where a gradient '
+            'takes as long as a message; use gossip="exact"'
+        )
     if options.gossip == "exact":
-        return Averaging(), options
+        return Averaging() if options.local_steps == 1 else TrackedAveraging(), options
     return RULES[method](), replace(options, gossip="chebyshev") if method == "opapc" else options
 
 

@@ -20,7 +20,7 @@ from torchnids.methods.nids import NIDS
 
 
 class TrackedAveraging(NIDS):
-    c = "edge"
+    c, called = "edge", 'gossip="exact"'
     fuses_exchange = False
 
     def exchanges(self, age: int) -> bool:

@@ -16,7 +16,6 @@ from torchnids.mixing.base import Arrival, Averager, Message, Round
 from torchnids.mixing.codec import Codec
 from torchnids.mixing.tree import Hop, TreeLinks
 from torchnids.tensors.devices import upload
-from torchnids.tensors.memory import Rooms
 
 
 class ExactMean(Averager):
@@ -102,18 +101,3 @@ class CompressedMean(ExactMean):
         levels = [tree.level == level for level in range(1, int(tree.shape.depth.max()) + 1)]
         up = [tree.hop(level & tree.to_parent, level & ~tree.to_parent) for level in reversed(levels)]
         return up, [tree.hop(level & ~tree.to_parent, level & tree.to_parent) for level in levels]
-
-
-class GradientMean(ExactMean):
-    """For an optimizer, which averages its gradients before each step, and its models only now and then.
-
-    `compressed` serves the gradients alone: a message that comes rarely has no estimate to start from.
-    """
-
-    def __init__(self, tree: TreeLinks, bits: int | None, fused: bool) -> None:
-        super().__init__(tree)
-        self.rooms = Rooms()
-        self.compressed = None if bits is None else CompressedMean(tree, bits, 1, fused)
-
-    def state_rows(self, steps_by_coordinate: bool) -> dict[str, int]:
-        return {} if self.compressed is None else self.compressed.state_rows(steps_by_coordinate)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -32,9 +32,20 @@ class NetworkChange:
 
 
 class Network:
+    """`make_mixer` is for a run whose mixer is not the one that its options stack."""
+
     mixer: Mixer
 
-    def __init__(self, ranks: Ranks, k: int, topology: Topology | str, options: MixingOptions, fused: bool):
+    def __init__(
+        self,
+        ranks: Ranks,
+        k: int,
+        topology: Topology | str,
+        options: MixingOptions,
+        fused: bool,
+        make_mixer: Callable[[Network], Mixer] | None = None,
+    ):
+        self._make_mixer = make_mixer or stacked_mixer
         self.ranks, self.k, self.options, self.fused = ranks, k, options, fused
         self.counts: list[int] = ranks.gather(k, clear=Clear.SETTINGS)
         self.n, self.first = sum(self.counts), sum(self.counts[: ranks.rank])
@@ -55,7 +66,7 @@ class Network:
         self.links = Links(_among(topology, present), present, self.counts, self.ranks.rank)
         self.base = NeighbourMixer(self.links, self.ranks, self.traffic, self.fused)
         self._tree: TreeLinks | None = None
-        self.mixer = self.options.stack(self.base, lambda: self.tree)
+        self.mixer = self._make_mixer(self)
         self.present_locally = present[self.first : self.first + self.k]
         self.absent = np.flatnonzero(~self.present_locally)
 
@@ -191,6 +202,10 @@ class Network:
 
     def _sized(self, topology: Topology | str) -> Topology:
         return graph_for(topology, self.counts, self.ranks)
+
+
+def stacked_mixer(network: Network) -> Mixer:
+    return network.options.stack(network.base, lambda: network.tree)
 
 
 def _among(topology: Topology, present: np.ndarray) -> Topology:

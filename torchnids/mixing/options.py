@@ -9,11 +9,10 @@ from itertools import combinations
 from torchnids.mixing.base import Mixer
 from torchnids.mixing.codec import BITS
 from torchnids.mixing.compression import Compressed
-from torchnids.mixing.exact import CompressedMean, ExactMean, GradientMean
+from torchnids.mixing.exact import CompressedMean, ExactMean
 from torchnids.mixing.failures import LinkFailures, OneWay, TwoWay
 from torchnids.mixing.gossip import Chebyshev, Repeated
 from torchnids.mixing.neighbours import NeighbourMixer
-from torchnids.mixing.relay import Relay
 from torchnids.mixing.schedules import LocalSteps, OnePeer
 from torchnids.mixing.survival import Surviving
 from torchnids.mixing.tree import TreeLinks
@@ -68,8 +67,6 @@ class MixingOptions:
     schedule: str | None = None
     link_failures: LinkFailures | None = None
     survive: bool = False
-    # Whether an optimizer averages its gradients itself, so that the mixer sees the models only now and then.
-    pools_gradient: bool = False
 
     def __post_init__(self) -> None:
         if self.gossip not in GOSSIP_NAMES and not (type(self.gossip) is int and self.gossip >= 1):
@@ -87,7 +84,6 @@ class MixingOptions:
 
     def features(self) -> set[str]:
         used = {option.name for option in fields(self) if getattr(self, option.name) != option.default}
-        used.discard("pools_gradient")
         return used - {"gossip"} | {str(self.gossip)} if self.gossip in GOSSIP_NAMES else used
 
     def facts(self) -> dict[str, str]:
@@ -95,8 +91,6 @@ class MixingOptions:
 
     def stack(self, base: NeighbourMixer, tree: Callable[[], TreeLinks]) -> Mixer:
         """The mixer for these options. `tree` is called only if that works on the spanning tree."""
-        if self.gossip == "relay":
-            return Relay(tree(), BITS.get(self.compression or ""), self.local_steps, base.fused)
         mixer = self._exact_mean(tree(), base.fused) if self.gossip == "exact" else self._on_graph(base)
         return mixer if self.local_steps == 1 else LocalSteps(mixer, self.local_steps)
 
@@ -120,6 +114,4 @@ class MixingOptions:
     def _exact_mean(self, tree: TreeLinks, fused: bool) -> Mixer:
         bits = BITS.get(self.compression or "")
         parts = 1 if self.local_steps == 1 else 2  # Local steps send `d` beside `u`.
-        if self.pools_gradient:
-            return GradientMean(tree, bits, fused)
         return ExactMean(tree) if bits is None else CompressedMean(tree, bits, parts, fused)

@@ -59,6 +59,10 @@ class TreeLinks:
         """The sum of `tensor` over the ranks, with the same bits on all. The caller counts the traffic."""
         return self.ranks.tree_reduce(tensor.contiguous(), self._rank_tree, "sum", doing, series)
 
+    def start_sum(self, tensor: Tensor, doing: str, may_linger: bool) -> Callable[[], Tensor]:
+        total = self.sum(tensor, doing)
+        return lambda: total
+
     def count(self, row_bytes: int, rounds: int) -> None:
         """Add a row over each edge, each way."""
         self.traffic.rounds += rounds

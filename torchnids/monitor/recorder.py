@@ -185,7 +185,7 @@ class Monitor:
     def _after_round(self) -> None:
         """All collectives start here: ranks agree on their rounds, but not on their calls to `log`."""
         step = self._optimizer.steps
-        returned = self._optimizer._binding.membership.returned_at == step - 1  # The others have reported on.
+        returned = self._optimizer._membership.returned_at == step - 1  # The others have reported on.
         previous = step - 1 if returned else self._step
         follows = returned or (self._start is not None and step > previous)
         self._begin(step)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,22 +10,24 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from torchnids.averaging.base import Gossip
+from torchnids.averaging.damping import Damping
+from torchnids.averaging.table import gossip_for
 from torchnids.engine.runner import RuleRunner
 from torchnids.engine.step_sizes import check_c
 from torchnids.methods.base import Curvature, Rule
-from torchnids.methods.table import choose
+from torchnids.methods.table import refusal
 from torchnids.mixing.network import Network
 from torchnids.mixing.options import MixingOptions
-from torchnids.optim.agents import as_modules
-from torchnids.optim.binding import ParameterBinding
-from torchnids.optim.columns import state_like
-from torchnids.optim.consensus import synchronising
-from torchnids.optim.consensus.inventory import model_tensors
-from torchnids.optim.damping import Damping
-from torchnids.optim.filters import Adam, GradientFilter
-from torchnids.optim.groups import Groups
-from torchnids.optim.habits.surroundings import models_of
-from torchnids.optim.keywords import Keywords, NetworkOptions, refuse_unsupported
+from torchnids.optim.keywords import Keywords, NetworkOptions
+from torchnids.parameters.columns import state_like
+from torchnids.parameters.consensus import synchronising
+from torchnids.parameters.consensus.inventory import model_tensors
+from torchnids.parameters.filters import Adam, GradientFilter
+from torchnids.parameters.groups import Groups, refuse_unsupported
+from torchnids.parameters.optimizer_state import OptimizerState
+from torchnids.parameters.segments import Segment, as_modules
+from torchnids.parameters.surroundings import models_of
 from torchnids.replicas import owner
 from torchnids.topology import Topology
 from torchnids.transport.ranks import Ranks
@@ -37,6 +38,7 @@ class Choices:
     """A constructor's checked arguments. `given` is the parameters or modules, or the list of groups."""
 
     given: Any
+    gossip: type[Gossip]
     rule: Rule
     options: MixingOptions
     c: str | float
@@ -61,7 +63,7 @@ def check_arguments(
     """All that one rank can check alone. `name` is the optimizer's class."""
     if unknown := keywords.keys() - Keywords.__annotations__.keys():
         raise TypeError(f"{name} got an unexpected keyword argument {min(unknown)!r}")
-    refuse_unsupported(keywords)
+    refuse_unsupported(dict(keywords))
     if (agents is None) == (keywords.get("params") is None):
         raise TypeError(f"{name} takes its parameters once: as the first argument, or as params=")
     agents = keywords["params"] if agents is None else agents
@@ -71,12 +73,16 @@ def check_arguments(
     fused, c = network.pop("fused", None), "edge" if c is None else c
     if (precondition := network.pop("precondition", None)) not in (None, "layers"):
         raise ValueError(f'precondition must be None or "layers", got {precondition!r}')
-    rule, options = choose(groups.method, MixingOptions(**network), filters_gradient=True)
+    options = MixingOptions(**network)
+    if reason := refusal(groups.method, options.features()):
+        raise ValueError(reason)
+    gossip = gossip_for(options)
+    rule, options = gossip.make_rule(groups.method, options)
     check_c(c, groups.method, rule, options)
     _check_method(groups.method, rule, mu)
     _check_filter(groups.filter, c)
     given = agents if isinstance(agents, nn.Module | set) else list(agents)
-    return Choices(given, rule, options, c, mu, fused is None or bool(fused), precondition)
+    return Choices(given, gossip, rule, options, c, mu, fused is None or bool(fused), precondition)
 
 
 def modules_given(choices: Choices, groups: Groups) -> list[nn.Module] | None:
@@ -86,7 +92,7 @@ def modules_given(choices: Choices, groups: Groups) -> list[nn.Module] | None:
 
 def connect(
     choices: Choices, groups: Groups, ranks: Ranks, topology: Topology | str, init_sync: bool
-) -> ParameterBinding:
+) -> Gossip:
     """Agree with the other ranks, and build the engine."""
     rule, mu = choices.rule, choices.mu
     facts = {"the optimizer": groups.filter.name, "method": groups.method, "c": str(choices.c), "mu": str(mu)}
@@ -96,20 +102,21 @@ def connect(
         "precondition": str(choices.precondition),
     }
     ranks.agree(facts | choices.options.facts() | groups.facts())
-    network = Network(ranks, groups.k, topology, choices.options, choices.fused)
+    network = Network(ranks, groups.k, topology, choices.options, choices.fused, choices.gossip.make_mixer)
     largest = network.maximum(np.max(groups.first_lr, axis=0)) if mu else 0.0
     rule.prepare(network, Curvature(1 / largest if largest else 1.0, mu or 0.0), None)
     runner = RuleRunner(groups.method, rule, network, 0, state_like(groups.segments))
-    binding = ParameterBinding(groups, runner, choices.c, defaultdict(dict))
+    state, damping = OptimizerState(groups, runner, choices.c), None
     if choices.precondition:
         with ranks.together():
-            binding.damping = Damping(modules_given(choices, groups), groups, network)
-    return binding
+            damping = Damping(modules_given(choices, groups), groups, network)
+    return choices.gossip(state, damping)
 
 
-def start_alike(binding: ParameterBinding, modules: Sequence[nn.Module] | None, init_sync: bool) -> None:
+def start_alike(
+    segments: Sequence[Segment], network: Network, modules: Sequence[nn.Module] | None, init_sync: bool
+) -> None:
     """Copy agent 0's values where the optimizer may write, and warn of what still differs."""
-    segments, network = binding.groups.segments, binding.network
     if network.n == 1:
         return
     around = modules or models_of(segments)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, TypedDict
 
 from torchnids.mixing.failures import LinkFailures
@@ -30,19 +29,3 @@ class Keywords(NetworkOptions, total=False):
     capturable: bool
     differentiable: bool
     decoupled_weight_decay: bool
-
-
-# The one value of each that is supported, and what to do instead of another. `foreach` changes no result.
-TORCH_ONLY: dict[str, tuple[Any, str]] = {
-    "amsgrad": (False, "leave it out, and let a scheduler lower lr"),
-    "capturable": (False, "a step exchanges messages, which a CUDA graph cannot hold"),
-    "differentiable": (False, "autograd cannot follow a step through the neighbours' messages"),
-    "decoupled_weight_decay": (True, "add the penalty to the loss, and set weight_decay=0"),
-}
-
-
-def refuse_unsupported(settings: Mapping[str, Any]) -> None:
-    """`settings` are a constructor's keywords, or a parameter group."""
-    for name, (supported, instead) in TORCH_ONLY.items():
-        if (value := settings.get(name)) is not None and value != supported:
-            raise ValueError(f"torchnids supports {name!r} only as {supported}, not as {value}; {instead}")

@@ -7,8 +7,8 @@ from typing import Any, Unpack
 
 from torchnids.mixing.graphs import DEFAULT_TOPOLOGY
 from torchnids.optim.base import NetworkOptimizer
-from torchnids.optim.filters import Momentum
 from torchnids.optim.keywords import Keywords
+from torchnids.parameters.filters import Momentum
 from torchnids.topology import Topology
 from torchnids.transport.ranks import DEFAULT_TIMEOUT
 

@@ -11,17 +11,17 @@ from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 
 from torchnids.engine import saving
-from torchnids.optim.binding import ParameterBinding
-from torchnids.optim.state import NOT_SAVED, parameter_numbers
+from torchnids.parameters.groups import Groups
+from torchnids.parameters.saving import NOT_SAVED, plain
 
 _PARTS = {"state", "param_groups", "torchnids"}
 _BITS = "float64 bits"
 
 
-def to_torch(binding: ParameterBinding, packed: Mapping[str, Any]) -> dict[str, Any]:
-    """A state in the form of `state.pack`, in that of `torch.optim`, with the rest under "torchnids"."""
-    saved, segments = {**packed, "state": dict(packed["state"])}, binding.groups.segments
-    number = parameter_numbers(binding)
+def to_torch(groups: Groups, packed: Mapping[str, Any]) -> dict[str, Any]:
+    """A state in the form of `Gossip.save`, in that of `torch.optim`, with the rest under "torchnids"."""
+    saved, segments = {**packed, "state": dict(packed["state"])}, groups.segments
+    number = _parameter_numbers(groups)
     names = {key.split(".")[1] for key in saved["state"] if "." in key}
     saved["names"] = sorted(names.union(saved.get("names", ())))  # The rest of "state" is the script's.
     state: dict[Any, Any] = {}
@@ -32,16 +32,16 @@ def to_torch(binding: ParameterBinding, packed: Mapping[str, Any]) -> dict[str, 
             state.setdefault(number[id(tensor)], {})[key.split(".")[1]] = part
     for holder, entry in saved.pop("scripts_own", {}).items():
         state[holder] = state[holder] | entry if holder in state else entry
-    groups = [
+    param_groups = [
         values | {"params": [number[id(tensor)] for tensor in group["params"]]}
-        for values, group in zip(saved.pop("groups"), binding.groups.settings, strict=True)
+        for values, group in zip(saved.pop("groups"), groups.settings, strict=True)
     ]
     saved["numbers"] = [[number[id(tensor)] for tensor in segment.tensors] for segment in segments]
     saved["stacked"] = segments[0].stacked
     added = saved.pop("added", {})
-    if binding.runner.like.is_mps:  # Or it could not be loaded with `map_location` set to that device.
+    if segments[0].tensors[0].is_mps:  # Or it could not be loaded with `map_location` set to that device.
         saved = tree_map_only(Tensor, _without_float64, saved)
-    return {"state": state, "param_groups": groups, "torchnids": saved} | added
+    return {"state": state, "param_groups": param_groups, "torchnids": saved} | added
 
 
 def from_torch(state_dict: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,9 +73,19 @@ def from_torch(state_dict: Mapping[str, Any]) -> dict[str, Any]:
     return saved
 
 
-def restore_scripts_own(binding: ParameterBinding, saved: Mapping[str, Any], state: dict[Any, Any]) -> None:
+def pack_scripts_own(groups: Groups, own: Mapping[Any, Any]) -> dict[Any, Any]:
+    """What the script keeps in the optimizer's `state`, with each parameter's number in its place."""
+    number = _parameter_numbers(groups)
+    return {
+        number[id(key)] if isinstance(key, Tensor) else key: plain(entry)
+        for key, entry in own.items()
+        if not isinstance(key, Tensor) or id(key) in number
+    }
+
+
+def restore_scripts_own(groups: Groups, saved: Mapping[str, Any], state: dict[Any, Any]) -> None:
     """Put back what the script kept in the optimizer's `state`, on each parameter's device."""
-    tensors = dict(enumerate(tensor for group in binding.groups.settings for tensor in group["params"]))
+    tensors = dict(enumerate(tensor for group in groups.settings for tensor in group["params"]))
     for key, entry in copy.deepcopy(saved["scripts_own"]).items():
         if key in tensors and isinstance(entry, dict):
             device = tensors[key].device
@@ -83,6 +93,12 @@ def restore_scripts_own(binding: ParameterBinding, saved: Mapping[str, Any], sta
             state.setdefault(tensors[key], {}).update(moved)
         else:
             state[key] = entry
+
+
+def _parameter_numbers(groups: Groups) -> dict[int, int]:
+    """By its id, each parameter's number in torch's form."""
+    tensors = [tensor for group in groups.settings for tensor in group["params"]]
+    return {id(tensor): number for number, tensor in enumerate(tensors)}
 
 
 def _without_float64(tensor: Tensor) -> Any:

@@ -10,21 +10,20 @@ import torch
 from torch import Tensor
 
 from torchnids.mixing.network import Network
-from torchnids.optim.binding import ParameterBinding
-from torchnids.optim.groups import gradient_sign
-from torchnids.optim.staging import Staged
+from torchnids.parameters.columns import StateColumns
+from torchnids.parameters.groups import Groups, gradient_sign
+from torchnids.parameters.staging import Staged
 
 _DOING = "logging"
 
 
 @torch.no_grad()
-def statistics(binding: ParameterBinding, finished: bool, own: dict[str, float]) -> dict[str, Any]:
+def statistics(layout: StateColumns, groups: Groups, finished: bool, own: dict[str, float]) -> dict[str, Any]:
     """A collective. A rank that has `finished` its batches has no gradient, whatever `.grad` holds.
 
     Each of a rank's `own` figures is averaged over the ranks that have it.
     """
-    layout, runner, groups = binding.current_layout(), binding.runner, binding.groups
-    network, like = runner.network, runner.like
+    runner, network, like = layout.runner, layout.runner.network, layout.runner.like
     # Sums are float64, and so on the host: MPS has no such type.
     sums = torch.zeros(4, dtype=torch.float64, device="cpu")
     spread = sums.new_zeros(network.k)

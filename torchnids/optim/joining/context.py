@@ -1,32 +1,30 @@
 """Ranks with different numbers of batches. As under DDP, a finished rank's gradient is zero.
 
-A token is `[joins that are open, the optimizer that acts, what it does, its settings...]`, with −1 for all
-that a finished rank does not know. The settings travel because a finished rank's scheduler stands still.
+A token is `[joins that are open, the optimizer that acts, what it does, its clipping, its settings...]`, with
+−1 for all that a finished rank does not know. The settings travel because its scheduler stands still.
 """
 
 from __future__ import annotations
 
-import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
 from typing import Any
 
-from torchnids.methods.relay import Relayed
-from torchnids.optim.binding import ParameterBinding
-from torchnids.optim.groups import Groups, agent_scales
+from torchnids.averaging.base import Clip
+from torchnids.engine.runner import RuleRunner
 from torchnids.optim.joining.tokens import Tokens
+from torchnids.parameters.groups import Groups, agent_scales
 
 _UNKNOWN = -1.0
 
 
 class Action(IntEnum):
-    """With `gossip="exact"`, clipping makes the step's exchange early, and a finished rank must take part."""
+    """Where clipping is an exchange of its own, a finished rank must take part in that too."""
 
     STEP = 0
     CLIP = 1
-    STEP_AFTER_CLIP = 2
 
 
 class _Joined:
@@ -34,11 +32,11 @@ class _Joined:
 
     def __init__(self, first: Joining) -> None:
         self.members: list[Joining] = []
-        self.tokens = Tokens(first.binding.network, first.binding.runner.like.device)
+        self.tokens = Tokens(first.runner.network, first.runner.like.device)
 
-    def announce(self, member: Joining, action: Action) -> None:
-        values = [self.members.index(member), action.value, *_clip_asked(member.binding)]
-        values += _settings(member.binding.groups)
+    def announce(self, member: Joining, action: Action, clip: Clip | None) -> None:
+        values = [self.members.index(member), action.value, *(clip.numbers() if clip else [_UNKNOWN] * 2)]
+        values += _settings(member.groups)
         self.tokens.announce(self._token(values))
 
     def follow(self) -> Action | None:
@@ -49,16 +47,13 @@ class _Joined:
         if stepping == _UNKNOWN:
             return None
         member = self.members[int(stepping)]
-        if isinstance(
-            rule := member.binding.runner.rule, Relayed
-        ):  # The centre clips, and may have finished.
-            rule.clip = (limit, 1 / inverse_type if inverse_type else math.inf) if limit > 0 else None
-        with _borrowed(member.binding.groups, settings):
-            member.act_finished(Action(int(action)))
+        with _borrowed(member.groups, settings):
+            clip = None if limit == _UNKNOWN else Clip.from_numbers([limit, inverse_type])
+            member.act_finished(Action(int(action)), clip)
         return Action(int(action))
 
     def _token(self, values: list[float]) -> list[float]:
-        length = 4 + max(len(_settings(member.binding.groups)) for member in self.members)
+        length = 4 + max(len(_settings(member.groups)) for member in self.members)
         return [len(self.members), *values, *[_UNKNOWN] * (length - len(values))]
 
 
@@ -72,25 +67,23 @@ _open = _Open()
 class Joining:
     """The context of `optimizer.join()`. `act_finished` clips or steps with a gradient of zero."""
 
-    def __init__(self, binding: ParameterBinding, act_finished: Callable[[Action], None]) -> None:
-        self.binding, self.act_finished = binding, act_finished
+    def __init__(
+        self, groups: Groups, runner: RuleRunner, act_finished: Callable[[Action, Clip | None], None]
+    ) -> None:
+        self.groups, self.runner, self.act_finished = groups, runner, act_finished
         self.active = False
         self.joined: _Joined | None = None
 
-    def announce(self, action: Action) -> None:
-        if self.joined is not None:
-            self.joined.announce(self, action)
-
     def open_alone(self) -> None:
         """Send tokens that no other optimizer shares, for torch's `Join`."""
-        if self.binding.network.ranks.size > 1:
+        if self.runner.network.ranks.size > 1:
             self.joined = _Joined(self)
             self.joined.members.append(self)
 
     def __enter__(self) -> None:
         if self.active:
             raise RuntimeError("join() is already active on this optimizer")
-        ranks = self.binding.network.ranks
+        ranks = self.runner.network.ranks
         if ranks.size > 1:
             joined = _open.joined or _Joined(self)
             if joined.tokens.ranks.group is not ranks.group or joined.tokens.ranks.survive != ranks.survive:
@@ -109,14 +102,6 @@ class Joining:
             if joined is not None:
                 joined.members.remove(self)
                 _open.joined = joined if joined.members else None
-
-
-def _clip_asked(binding: ParameterBinding) -> list[float]:
-    """The limit of a relay's clipping and the inverse of its norm's type, since tokens hold no infinity."""
-    rule = binding.runner.rule
-    if isinstance(rule, Relayed) and rule.clip_asked is not None and rule.clip_asked[0] < math.inf:
-        return [rule.clip_asked[0], 1 / rule.clip_asked[1]]
-    return [_UNKNOWN, _UNKNOWN]
 
 
 def _settings(groups: Groups) -> list[float]:

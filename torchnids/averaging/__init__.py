@@ -1,0 +1,1 @@
+"""What a training step does with a gradient. `base.Gossip` is the interface, and `table` picks the class."""

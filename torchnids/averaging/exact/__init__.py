@@ -1,0 +1,1 @@
+"""All agents step by their mean gradient, as under DDP."""

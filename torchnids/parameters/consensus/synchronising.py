@@ -1,0 +1,99 @@
+"""Starting all agents from one model, as DDP's wrapper does, and naming what that cannot reach."""
+
+from __future__ import annotations
+
+import warnings
+import weakref
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchnids.mixing.network import Network
+from torchnids.parameters.consensus import layers
+from torchnids.parameters.consensus.inventory import ModelTensor, compare, listed, model_tensors
+from torchnids.parameters.segments import Segment
+
+_DOING = "set-up"
+# For each layer, its buffers that all agents started with alike. If they differ later, training moved them.
+_started_alike: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDictionary()
+
+
+def started_alike(entry: ModelTensor) -> bool:
+    return entry.key in _started_alike.get(entry.layer, ())
+
+
+@torch.no_grad()
+def synchronise(segments: Sequence[Segment], network: Network) -> None:
+    """Give every agent agent 0's values. Only the tensors that differ are sent."""
+    if network.n == 1:
+        return
+    named = {
+        segment.name if isinstance(segment, ModelTensor) else f"parameter {number}": segment
+        for number, segment in enumerate(segments)
+    }
+    comparisons = compare(named, dict.fromkeys(named, "sent"), network.ranks, _DOING)
+    for name, comparison in comparisons.items():
+        if not comparison.same_form:
+            raise ValueError(
+                f"agents disagree: {name} is {' but '.join(comparison.forms[:2])}; if it is each agent's "
+                f"own, say so with torchnids.keep_private(model, {name!r})"
+            )
+    for name, comparison in comparisons.items():
+        if not comparison.equal:
+            value = first_agents(named[name], network, _DOING)
+            for tensor in named[name].tensors:
+                tensor.copy_(value.to_sparse(layout=tensor.layout) if _sparse(tensor) else value)
+
+
+def synchronise_model(modules: Sequence[nn.Module], network: Network) -> None:
+    """`synchronise` all parameters and buffers of the agents' `modules` but the private ones."""
+    entries = [e for e in model_tensors(modules).values() if e.kind != "attribute" and not e.private]
+    synchronise(entries, network)
+    for entry in entries:
+        _started_alike.setdefault(entry.layer, set()).add(entry.key)
+
+
+def first_agents(segment: Segment, network: Network, doing: str) -> Tensor:
+    """The first agent's value, on every rank."""
+    first = (segment.tensors[0][0] if segment.stacked else segment.tensors[0]).detach().to_dense()
+    return network.ranks.broadcast(first.clone(memory_format=torch.contiguous_format), doing)
+
+
+def look_over_the_rest(
+    modules: Sequence[nn.Module], given: Sequence[Segment], network: Network, warn: bool
+) -> None:
+    """Compare the fixed tensors that the optimizer was not `given`; agents that differ in one train apart.
+
+    Trainable parameters are passed over: they may be another optimizer's.
+    """
+    ours = {id(segment.tensors[0]) for segment in given}
+    entries = {
+        name: entry
+        for name, entry in model_tensors(modules).items()
+        if not (entry.private or id(entry.tensors[0]) in ours or entry.tensors[0].requires_grad)
+    }
+    roles = {name: "harmless" if _mends_itself(entry) else "fixed" for name, entry in entries.items()}
+    differing = []
+    for name, comparison in compare(entries, roles, network.ranks, _DOING).items():
+        if comparison.equal:
+            _started_alike.setdefault(entries[name].layer, set()).add(entries[name].key)
+        elif comparison.roles == {"fixed"}:
+            differing.append(name)
+    if differing and warn:
+        warnings.warn(
+            f"the agents start with different values of {listed(differing)}, which the optimizer was not "
+            "given, so they would not train one model. Pass the optimizer the module, and it copies agent "
+            "0's parameters and buffers as DDP does (make a plain attribute a buffer); or, for what is meant "
+            "to be each agent's own, call torchnids.keep_private(model, name)",
+            stacklevel=6,
+        )
+
+
+def _mends_itself(entry: ModelTensor) -> bool:
+    counter = entry.key == "num_batches_tracked"
+    return counter or layers.is_statistic(entry) or layers.is_singular_vector(entry)
+
+
+def _sparse(tensor: Tensor) -> bool:
+    return tensor.layout != torch.strided
