@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchnids.federation.links import frames, streams
-from torchnids.federation.links.frames import Frame, Kind, Malformed, OtherVersion, Route
+from torchnids.federation.links.frames import Envelope, Frame, Kind, Malformed, OtherVersion, Route
 from torchnids.federation.links.handshake import Greeting, Refused
 from torchnids.federation.links.streams import Message, Streams
 from torchnids.federation.membership.status import Status
@@ -33,15 +33,18 @@ def good_frames(draw):
     )
 
 
-@given(good_frames(), NUMBERS, NUMBERS)
-def test_a_frame_decodes_to_what_was_encoded(frame, sequence, acknowledged):
-    assert frames.decode(frames.encode(frame, sequence, acknowledged)) == (frame, sequence, acknowledged)
+@given(good_frames(), st.builds(Envelope, *[NUMBERS] * 4))
+def test_a_frame_decodes_to_what_was_encoded(frame, envelope):
+    assert frames.decode(frames.encode(frame, envelope)) == (frame, envelope)
 
 
-def test_the_first_version_of_the_wire_format_is_what_it_was():
-    numbers = b"".join(number.to_bytes(8, "little") for number in range(1, 13))
-    data = b"NIDS\x01\x00\x02\x00" + numbers + b"\x02\x00\x00\x00hi"
-    assert frames.decode(data) == (Frame(Kind.HEARTBEAT, b"hi", Route(3, 4, 5, 6, 7, 8), 9, 10, 11, 12), 1, 2)
+def test_the_wire_format_is_what_it_was_and_the_first_version_is_recognised():
+    numbers = b"".join(number.to_bytes(8, "little") for number in range(1, 15))
+    data = b"NIDS\x02\x00\x02\x00" + numbers + b"\x02\x00\x00\x00hi"
+    frame = Frame(Kind.HEARTBEAT, b"hi", Route(5, 6, 7, 8, 9, 10), 11, 12, 13, 14)
+    assert frames.decode(data) == (frame, Envelope(1, 2, 3, 4))
+    with pytest.raises(OtherVersion, match="version 1"):
+        frames.decode(b"NIDS\x01\x00\x02\x00" + numbers[:96] + b"\x02\x00\x00\x00hi")
 
 
 @settings(max_examples=150)

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 import torch
 
+import torchnids
 from tests.sites import NAMES, Federation, ring, until
 from torchnids import PeerError
 from torchnids.cli import main
@@ -47,7 +48,9 @@ def job(tmp_path_factory):
 
 def ping(name, site, timeout, change=None):
     if change == "version":
-        frames.VERSION = 2
+        frames.VERSION = 9
+    if change == "release":
+        torchnids.__version__ = "9.1"
     if change == "name":
         honest = calls.Greeting.of
         calls.Greeting.of = lambda *args, **keywords: replace(honest(*args, **keywords), site="east")
@@ -104,7 +107,8 @@ def test_a_certificate_that_is_not_the_listed_one_is_named(job, tmp_path, replac
     ("edit", "site", "change", "words"),
     [
         (("links", "patience = 9\nlinks"), "north", None, "a different federation file"),
-        (("", ""), "north", "version", "another protocol version: north speaks 2 and south speaks 1"),
+        (("", ""), "north", "version", "another protocol version: north speaks 9 and south speaks 2"),
+        (("", ""), "north", "release", "another release: north has torchnids 9.1"),
         (("", ""), "north", "name", "the holder of the certificate of north claims to be 'east'"),
         (('["east", "west"]', '["south", "west"]'), "west", None, "west is no neighbour of south"),
     ],
@@ -128,7 +132,10 @@ BAD = {
     "noise": (b"\x80\x04 a pickle, perhaps", "something that is not a torchnids frame"),
     "oversized": (frames.encode(Frame(Kind.DATA, bytes(1 << 20), total=1 << 20)), "an oversized frame"),
     "huge": (bytes(6 << 20), "an oversized frame"),
-    "acknowledgement": (frames.encode(Frame(Kind.HEARTBEAT), 0, 10**6), "an acknowledgement of frames"),
+    "acknowledgement": (
+        frames.encode(Frame(Kind.HEARTBEAT), frames.Envelope(0, 10**6)),
+        "an acknowledgement of frames",
+    ),
 }
 
 

@@ -1,21 +1,23 @@
-"""Testing a site's links. A neighbour may be running its own test, or a job, which is not disturbed."""
+"""Testing and measuring a site's links. A neighbour may be running its own test, or a job, which goes on."""
 
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from torchnids.federation.file import Federation
+from torchnids.federation.keys import read_key
 from torchnids.federation.links.connections import Connections
+from torchnids.federation.links.probe import Speed
 from torchnids.federation.site_log import SiteLog
 
 _SOON = timedelta(days=30)
-_SECONDS_TO_BE_TESTED = (
-    2.0  # For the answer to reach a neighbour, or for one that is dialling to get through.
-)
+_SECONDS_TO_MEASURE = 30
+_SECONDS_TO_REDIAL = 2.5  # When two sites dial each other at once, both calls may end.
 
 
 @dataclass(frozen=True)
@@ -23,22 +25,32 @@ class Finding:
     site: str
     ok: bool
     text: str
+    speed: Speed | None = None
 
 
 def ping(federation: Federation, rank: int, key: Path, timeout: float) -> list[Finding]:
-    """What is known of each neighbour once all have answered, or after `timeout` seconds."""
+    """What is known of each neighbour once all have been measured. They have `timeout` seconds to answer."""
     own, neighbours = federation.sites[rank], federation.neighbours(rank)
     if fault := own.certificate.out_of_date():
         raise ValueError(f"the certificate of site {own.name}, {own.certificate_path}, {fault}")
-    deadline = time.monotonic() + timeout
-    with closing(Connections(federation, rank, key, SiteLog(own.name, None), None)) as connections:
-        connections.listen()
-        connections.dial()
-        while len(connections.greeted) < len(neighbours) and time.monotonic() < deadline:
-            time.sleep(0.05)
-        if own.address and connections.greeted:
-            time.sleep(_SECONDS_TO_BE_TESTED)
+    key_pem = read_key(key, own.certificate, own.name)
+    with closing(Connections(federation, rank, key_pem, SiteLog(own.name, None))) as connections:
+        connections.start()
+        _wait_while(lambda: len(connections.greeted) < len(neighbours), timeout)
+        _wait_while(lambda: _is_measuring(connections), _SECONDS_TO_MEASURE)
     return [_finding(federation, connections, peer) for peer in neighbours]
+
+
+def _wait_while(condition: Callable[[], bool], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while condition() and time.monotonic() < deadline:
+        time.sleep(0.05)
+
+
+def _is_measuring(connections: Connections) -> bool:
+    probes = [connections.probes[peer] for peer in list(connections.greeted)]
+    recent = time.monotonic() - connections.greeted_at < _SECONDS_TO_REDIAL
+    return any(probe.speed is None and (probe.link.connected or recent) for probe in probes)
 
 
 def _finding(federation: Federation, connections: Connections, peer: int) -> Finding:
@@ -53,7 +65,7 @@ def _finding(federation: Federation, connections: Connections, peer: int) -> Fin
         return Finding(site.name, False, text)
     notes = ["the certificates, federation files and protocol versions match"]
     if greeting.addresses != connections.greeting.addresses:
-        notes.append("its federation file gives different addresses, which is right only behind a proxy")
+        notes.append("its federation file gives different addresses, which is right only behind a forwarder")
     if site.certificate.expires < datetime.now(UTC) + _SOON:
         notes.append(f"its certificate expires soon, on {site.certificate.expires:%Y-%m-%d}")
-    return Finding(site.name, True, "; ".join(notes))
+    return Finding(site.name, True, "; ".join(notes), connections.probes[peer].speed)

@@ -6,12 +6,16 @@ import time
 from pathlib import Path
 
 from torchnids.federation.file import Federation
+from torchnids.federation.keys import read_key
 from torchnids.federation.links.connections import Connections
+from torchnids.federation.links.streams import Meter
 from torchnids.federation.membership.exchange import TICK
 from torchnids.federation.membership.node import Node
+from torchnids.federation.membership.progress import Progress
 from torchnids.federation.membership.rejoining import running_neighbours
 from torchnids.federation.membership.status import Phase
 from torchnids.federation.site_log import SiteLog
+from torchnids.federation.termination import before_sigterm
 from torchnids.federation.transport import Services, SiteTransport
 from torchnids.transport.base import PeerError
 
@@ -24,11 +28,21 @@ class Session:
         for site in (federation.sites[other] for other in (rank, *federation.neighbours(rank))):
             if fault := site.certificate.out_of_date():
                 raise ValueError(f"the certificate of site {site.name}, {site.certificate_path}, {fault}")
-        self.log = SiteLog(federation.sites[rank].name, log_path)
-        self._node = Node(federation, rank, self.log)
+        own = federation.sites[rank]
+        key_pem = read_key(key, own.certificate, own.name)
+        self.log = SiteLog(own.name, log_path)
+        self._node = node = Node(federation, rank, self.log)
         self._services = Services(self._node)
-        self._connections = Connections(federation, rank, key, self.log, self._node.links)
+        self._connections = Connections(
+            federation,
+            rank,
+            key_pem,
+            self.log,
+            node.links,
+            lambda: node.phase == Phase.RUNNING and not node.surviving,
+        )
         self._linger = federation.grace
+        self._stop_watching_sigterm = before_sigterm(self.log.write_totals)
 
     @property
     def away(self) -> bool:
@@ -41,8 +55,7 @@ class Session:
     def start(self, timeout: float) -> None:
         """Wait until all sites are there, or until it is clear that a job is running and can be rejoined."""
         node, began, said = self._node, time.monotonic(), False
-        self._connections.listen()
-        self._connections.dial()
+        self._connections.start()
         while not self._ready():
             waited = time.monotonic() - began
             if waited > timeout:
@@ -65,11 +78,12 @@ class Session:
                     # The kind of error is enough for the others; its text may quote this site's data.
                     node.phase, node.exit_error = Phase.LEFT, error.__name__ if error else ""
                     node.update()
-                    self._drain(in_good_order=not (error or node.failure))
+                    self._drain(error)
         finally:
             self._connections.close()
             node.phase = Phase.LEFT
             self.log.write_totals()
+            self._stop_watching_sigterm()
 
     def _ready(self) -> bool:
         node = self._node
@@ -96,20 +110,25 @@ class Session:
                     parts.append(f"a link of {name}")
         return ", ".join(parts) or "the other sites"
 
-    def _drain(self, in_good_order: bool) -> None:
-        """In a surviving run, stay until the neighbours leave: one may yet need the last result."""
-        node, began = self._node, time.monotonic()
+    def _drain(self, error: type[BaseException] | None) -> None:
+        """Stay while what was sent is on its way, and in a surviving run until the neighbours leave: one may
+        yet need the last result. The limits count from when data last moved, unless the user is impatient."""
+        node, began, progress = self._node, time.monotonic(), Progress()
+        for peer, link in node.links.items():
+            progress.sent[peer] = Meter(due=link.undelivered, moved=link.undelivered)
         while True:
-            waited, needed = time.monotonic() - began, False
+            since = began if error is KeyboardInterrupt else max(began, node.active_at)
+            waited, needed = time.monotonic() - since, False
             for peer in node.membership.members & node.links.keys():
                 link, status = node.links[peer], node.statuses[peer]
                 staying = (
                     status.phase != Phase.LEFT and status.incarnation == node.membership.incarnations[peer]
                 )
-                if in_good_order and staying and not node.failure:
-                    needed |= waited < self._linger and bool(node.surviving or not link.delivered)
+                if staying and not (error or node.failure):
+                    needed |= waited < self._linger and bool(node.surviving or link.undelivered)
                 else:
-                    needed |= waited < _SECONDS_TO_REPORT_AN_ERROR and link.connected and not link.delivered
+                    needed |= waited < _SECONDS_TO_REPORT_AN_ERROR and link.connected and link.undelivered > 0
             if not needed:
                 return
+            progress.report(node, "leaving")
             node.changed.wait(TICK / 5)

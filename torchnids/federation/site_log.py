@@ -43,7 +43,7 @@ class SiteLog:
             self._write_totals_if_due()
 
     def record(self, event: str, text: str, show: bool = True) -> None:
-        """SetupReplay an event, and show it on standard error. Repeats are counted until the next totals."""
+        """Record an event, and show it on standard error. Repeats are counted until the next totals."""
         with self._lock:
             self._write_totals_if_due()
             if (event, text) not in self._events and len(self._events) >= _MOST_EVENTS:
@@ -52,7 +52,7 @@ class SiteLog:
             if self._events[event, text] == 1:
                 self._write(event, text=text)
                 if show and self._path is not None:
-                    print(f"torchnids ({self._site}): {printable(text)}", file=sys.stderr, flush=True)
+                    _show(f"torchnids ({self._site}): {printable(text)}")
 
     def write_totals(self) -> None:
         with self._lock:
@@ -74,11 +74,17 @@ class SiteLog:
             return
         line = json.dumps({"time": datetime.now(UTC).isoformat(timespec="seconds"), "event": event} | fields)
         try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)  # It may have been cleaned away.
             with self._path.open("a") as file:
                 file.write(line + "\n")
         except OSError as error:  # This runs on the network's threads, which a full disk must not end.
-            with suppress(OSError):
-                print(f"torchnids: cannot write {self._path} ({error.strerror}): {line}", file=sys.stderr)
+            _show(f"torchnids: cannot write {self._path} ({error.strerror}): {line}")
+
+
+def _show(line: str) -> None:
+    """Standard error may be on a full disk, or closed, or a terminal that has gone."""
+    with suppress(OSError, ValueError, RuntimeError):
+        print(line, file=sys.stderr, flush=True)
 
 
 def printable(text: str) -> str:

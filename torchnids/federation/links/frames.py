@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-VERSION = 1
+VERSION = 2
 MAX_PAYLOAD = 1 << 19
 _MAGIC = b"NIDS"
 _OPENING = struct.Struct("<4sH")  # The same in every version, so that any two can tell that they differ.
-_HEADER = struct.Struct("<4sHH12QI")
+_HEADER = struct.Struct("<4sHH14QI")
 HEADER_SIZE = _HEADER.size
 
 
@@ -34,6 +34,20 @@ class Kind(IntEnum):
     WELCOME = 4  # Lets a returning site in.
     DATA = 5  # Part of a message.
     CREDIT = 6  # Says that `total` more bytes of a stream have been taken.
+    PROBE = 7  # Part of measuring the link; see `probe`.
+
+
+class Envelope(NamedTuple):
+    """What the link adds to a frame as it is written."""
+
+    position: int = 0
+    """The number of the frame's first byte in the link. In a heartbeat, how many have been queued."""
+    acknowledged: int = 0
+    """How many bytes its sender has received."""
+    arrived_at: int = 0
+    """When the last of them came, in microseconds of the sender's clock."""
+    urgent: int = 0
+    """1 if it is to be acknowledged at once."""
 
 
 class Route(NamedTuple):
@@ -61,20 +75,23 @@ class Frame:
     offset: int = 0
 
 
-def encode(frame: Frame, sequence: int = 0, acknowledged: int = 0) -> bytes:
-    numbers = (sequence, acknowledged, *frame.route, frame.step, frame.label, frame.total, frame.offset)
+_UNNUMBERED = Envelope()
+
+
+def encode(frame: Frame, envelope: Envelope = _UNNUMBERED) -> bytes:
+    numbers = (*envelope, *frame.route, frame.step, frame.label, frame.total, frame.offset)
     return b"".join([_HEADER.pack(_MAGIC, VERSION, frame.kind, *numbers, len(frame.payload)), frame.payload])
 
 
-def decode(data: bytes) -> tuple[Frame, int, int]:
-    """The frame, its sequence number, and the last that its sender had received. Nothing is copied."""
+def decode(data: bytes) -> tuple[Frame, Envelope]:
+    """Nothing is copied."""
     if len(data) < _OPENING.size or not data.startswith(_MAGIC):
         raise Malformed("something that is not a torchnids frame")
     if (version := _OPENING.unpack_from(data)[1]) != VERSION:
         raise OtherVersion(version)
     if len(data) < HEADER_SIZE:
         raise Malformed("a frame that is cut short")
-    _, _, kind, sequence, acknowledged, *route, step, label, total, offset, size = _HEADER.unpack_from(data)
+    _, _, kind, *numbers, step, label, total, offset, size = _HEADER.unpack_from(data)
     if max(size, len(data) - HEADER_SIZE) > MAX_PAYLOAD:
         raise Malformed(f"an oversized frame, above {MAX_PAYLOAD:,} bytes")
     if size != len(data) - HEADER_SIZE:
@@ -83,8 +100,8 @@ def decode(data: bytes) -> tuple[Frame, int, int]:
         raise Malformed(f"a frame of the unknown kind {kind}")
     if kind == Kind.DATA and (offset + size > total or (total and not size)):
         raise Malformed("a frame that does not lie within its message")
-    frame = Frame(Kind(kind), memoryview(data)[HEADER_SIZE:], Route(*route), step, label, total, offset)
-    return frame, sequence, acknowledged
+    envelope, route = Envelope(*numbers[:4]), Route(*numbers[4:])
+    return Frame(Kind(kind), memoryview(data)[HEADER_SIZE:], route, step, label, total, offset), envelope
 
 
 def to_json(value: Any) -> bytes:

@@ -14,11 +14,19 @@ from torchnids.federation.links.frames import MAX_PAYLOAD, Frame, Kind, Malforme
 
 WINDOW = 16 << 20
 MOST_UNCLAIMED = 16 * WINDOW
-_OVERHEAD = 1024  # What a frame costs beyond its payload, so that many empty ones are bounded too.
+_OVERHEAD = 1024  # What a message costs beyond its payload, so that many empty ones are bounded too.
 
 
 class Unexpected(Malformed):
     """A well-formed message that is not the one awaited: the two programs are at different places."""
+
+
+@dataclass
+class Meter:
+    """The bytes of some messages, and how many of them have been handed to the link or taken from it."""
+
+    due: int = 0
+    moved: int = 0
 
 
 @dataclass(eq=False)
@@ -28,6 +36,7 @@ class Message:
     data: memoryview | bytearray
     label: int
     limit: int | None = None
+    meter: Meter = field(default_factory=Meter)
     moved: int = 0
     done: bool = False
 
@@ -73,7 +82,7 @@ class Streams:
                 outbox.ahead = max(0, outbox.ahead - frame.total)
                 self._push(frame.route)
             return
-        self._unclaimed += len(frame.payload) + _OVERHEAD
+        self._unclaimed += _memory(frame)
         self._inboxes[frame.route].frames.append(frame)
         if self._unclaimed > MOST_UNCLAIMED:
             raise Malformed(f"more than {MOST_UNCLAIMED >> 20} MiB that nothing here asked for")
@@ -84,9 +93,7 @@ class Streams:
         for route in [route for route in self._outboxes if stale(route)]:
             del self._outboxes[route]
         for route in [route for route in self._inboxes if stale(route)]:
-            self._unclaimed -= sum(
-                len(frame.payload) + _OVERHEAD for frame in self._inboxes.pop(route).frames
-            )
+            self._unclaimed -= sum(map(_memory, self._inboxes.pop(route).frames))
 
     def _push(self, route: Route) -> None:
         outbox = self._outboxes[route]
@@ -96,8 +103,9 @@ class Streams:
             self._send(
                 Frame(Kind.DATA, part, route, outbox.step, message.label, len(message.data), message.moved)
             )
-            outbox.ahead += len(part) + _OVERHEAD
+            outbox.ahead += _cost(len(part), message.moved)
             message.moved += len(part)
+            message.meter.moved += len(part)
             if message.moved == len(message.data):
                 outbox.messages.popleft().done = True
                 outbox.step += 1
@@ -111,14 +119,25 @@ class Streams:
             size = len(frame.payload)
             message.data[message.moved : message.moved + size] = frame.payload
             message.moved += size
-            self._unclaimed -= size + _OVERHEAD
-            inbox.taken += size + _OVERHEAD
+            message.meter.moved += size
+            self._unclaimed -= _memory(frame)
+            inbox.taken += _cost(size, frame.offset)
             if message.moved == frame.total:
                 inbox.messages.popleft().done = True
                 inbox.step += 1
         if inbox.taken >= WINDOW // 4:
             self._send(Frame(Kind.CREDIT, route=route, total=inbox.taken))
             inbox.taken = 0
+
+
+def _cost(size: int, offset: int) -> int:
+    """What part of a message takes of the window. It adds up the same however the link cuts the message."""
+    return size + _OVERHEAD * (offset == 0)
+
+
+def _memory(frame: Frame) -> int:
+    """Roughly what a frame takes while it waits, however small."""
+    return max(_cost(len(frame.payload), frame.offset), _OVERHEAD // 2)
 
 
 def _check(frame: Frame, message: Message, step: int) -> None:

@@ -98,7 +98,7 @@ class Collectives:
 
     def run(self, walk: Callable[[Attempt], Bytes], size: int | None, operation: Operation) -> Outcome | None:
         """The result, which is `size` bytes long if that is known; None if this site is out of the run."""
-        self._node.in_collective = True
+        self._node.in_collective, operation.progress.size = True, size or 0
         try:
             while (attempt := self._begin(operation)) is not None:
                 try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchnids.federation.links.frames import Malformed, Route
 from torchnids.federation.links.link import Link
 from torchnids.federation.links.streams import Message
 from torchnids.federation.membership.node import Node
+from torchnids.federation.membership.progress import Progress
 from torchnids.federation.membership.status import Phase
 from torchnids.federation.site_log import printable
 from torchnids.tensors.devices import is_finite
@@ -34,6 +35,7 @@ class Operation:
     label: int = 0
     check: Callable[[Bytes], object] = lambda data: None
     """Raises Malformed if what has come is to be refused."""
+    progress: Progress = field(default_factory=Progress)
 
 
 class Exchange:
@@ -61,14 +63,18 @@ class Exchange:
         return self
 
     def send(self, peer: int, route: Route, data: Bytes) -> None:
-        node, message = self._node, Message(data, self._operation.label)
+        node, meter = self._node, self._operation.progress.sent[peer]
+        message = Message(data, self._operation.label, meter=meter)
+        meter.due += len(data)
         self._sends.append((peer, route, message))
         if not node.is_stale(route):
             node.log.count(node.federation.sites[peer].name, self._operation.doing, len(data))
             node.streams[peer].send(route, message)
 
     def expect(self, peer: int, route: Route, data: Bytes, limit: int | None) -> None:
-        node, message = self._node, Message(data, self._operation.label, limit)
+        node, meter = self._node, self._operation.progress.received[peer]
+        message = Message(data, self._operation.label, limit, meter)
+        meter.due += len(data)
         self._receives.append((peer, route, message))
         try:
             if not node.is_stale(route):
@@ -104,10 +110,14 @@ class Exchange:
 
 
 def wait_for(node: Node, awaited: Callable[[], Collection[int]], operation: Operation) -> None:
-    """Wait until no neighbour is `awaited`, blaming any that fails meanwhile."""
+    """Wait until no neighbour is `awaited`, blaming any that fails meanwhile.
+
+    The limits are on silence and on standstill. None runs out while data moves, here or between other sites.
+    """
     with node.lock:
         began = woke = time.monotonic()
         node.busy_since, view = None, node.membership.view
+        grace = node.federation.grace if node.surviving else 0.0
         try:
             while peers := awaited():
                 node.raise_if_failed()
@@ -123,9 +133,10 @@ def wait_for(node: Node, awaited: Callable[[], Collection[int]], operation: Oper
                         return
                 elif view != node.membership.view:
                     began, view = now, node.membership.view
-                elif now - began > 3 * operation.timeout + node.federation.grace * bool(node.surviving):
-                    node.fail(_deadlock(node, min(peers), now - began, operation.doing))
+                elif (still := now - max(began, node.active_at)) > 3 * operation.timeout + grace:
+                    node.fail(_deadlock(node, min(peers), still, operation.doing))
                 else:
+                    operation.progress.report(node, operation.doing)
                     node.changed.wait(min(TICK, operation.patience / 8))
         finally:
             node.busy_since = time.monotonic()
@@ -195,8 +206,7 @@ def _wait_for_majority(node: Node, peer: int, silent: float, limit: float) -> No
 def _deadlock(node: Node, peer: int, waited: float, doing: str) -> str:
     return (
         f"{node.name_of(node.rank)} waited {waited:.0f} s for {node.name_of(peer)} during {doing}, while "
-        "that site was itself waiting; all sites must make the same calls in the same order, and timeout "
-        "must allow for the slowest link"
+        "that site was itself waiting; all sites must make the same calls in the same order"
     )
 
 

@@ -32,7 +32,7 @@ class Node:
         self.federation, self.rank, self.size, self.log = federation, rank, len(federation.sites), log
         self.lock = threading.RLock()
         self.changed = threading.Condition(self.lock)
-        self.links = {peer: Link(peer, self) for peer in federation.neighbours(rank)}
+        self.links = {peer: Link(peer, self, federation.patience) for peer in federation.neighbours(rank)}
         self.streams = {peer: Streams(partial(self._send, peer)) for peer in self.links}
         self.statuses = dict.fromkeys(self.links, Status())
         self.incarnation, self.phase, self.run = _new_incarnation(), Phase.STARTING, 0
@@ -46,6 +46,8 @@ class Node:
         self.failure = self.exit_error = ""
         self.busy_since: float | None = None
         """When the program last talked; None while it waits for a neighbour."""
+        self._activity, self.active_at = 0, time.monotonic()
+        """A count that rises whenever data arrives at any site, and when this one last saw it rise."""
         self.observers: list[Callable[[], None]] = []
         """Called, with the lock held, after anything has changed."""
         self._told: dict[int, Status] = {}
@@ -118,9 +120,11 @@ class Node:
             self.changed.notify_all()
 
     def heartbeat(self) -> Frame:
-        """`total` is the milliseconds since the program last talked; `step`, the collective that it is in."""
+        """`step` is the collective that the program is in, `total` the milliseconds since it last talked, and
+        `offset` the count of activity."""
         idle = 0.0 if self.busy_since is None else time.monotonic() - self.busy_since
-        return Frame(Kind.HEARTBEAT, step=self.in_collective * (self.collectives + 1), total=int(1000 * idle))
+        collective = self.in_collective * (self.collectives + 1)
+        return Frame(Kind.HEARTBEAT, step=collective, total=int(1000 * idle), offset=self._activity)
 
     def link_changed(self, rank: int, restarted: bool) -> None:
         if restarted:
@@ -132,13 +136,20 @@ class Node:
         self.update()
 
     def receive(self, rank: int, frame: Frame) -> None:
+        activity = (
+            frame.offset if frame.kind == Kind.HEARTBEAT else self._activity + (frame.kind == Kind.DATA)
+        )
+        if self._activity < activity < 1 << 63:
+            self._activity, self.active_at = activity, time.monotonic()
+        if frame.kind == Kind.HEARTBEAT:
+            return
         if frame.kind == Kind.STATUS:
             self.statuses[rank] = Status.from_frame(frame, self.size)
             self.update()
         elif frame.kind == Kind.WELCOME:
             self._come_back(frame)
-        elif frame.kind == Kind.HELLO:
-            raise Malformed("a second greeting")
+        elif frame.kind in (Kind.HELLO, Kind.PROBE):
+            raise Malformed("a second greeting, or a probe")
         elif not self.is_stale(frame.route):
             if self.run and frame.route.run != self.run:
                 raise Malformed("a frame of another run")

@@ -99,6 +99,10 @@ def _answer(node: Node) -> str:
         ]
         recent = time.monotonic() - node.federation.grace
         in_grace = any(at > recent for rank, at in known.lost_at.items() if rank not in known.members)
+        # A restarted site is waited for while it fetches the set-up, however slow its link.
+        in_grace |= any(
+            status.wants_replay and _is_heard(node, peer) for peer, status in node.statuses.items()
+        )
         return json.dumps({"joining": joining, "in_grace": in_grace})
 
 
