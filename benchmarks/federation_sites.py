@@ -27,7 +27,7 @@ from torchnids.federation.keys import generate
 NAMES = ["north", "south", "east", "west", "centre", "hill", "lake", "coast"]
 Address = tuple[str, int]
 Line = queue.Queue[tuple[float, bytes] | None]
-_READ_AHEAD = 0.04  # Seconds of a slow cable's bytes, so that a late wake-up does not leave it idle.
+_READ_AHEAD = 0.3  # Seconds of a slow cable's bytes, so that a late wake-up does not leave it idle.
 
 
 def ring(size: int) -> list[tuple[int, int]]:
