@@ -13,8 +13,10 @@ project = "torchnids"
 release = torchnids.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
+smartquotes = False
 default_role = "code"
 autodoc_default_options = {"members": True}
+autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
@@ -58,6 +60,8 @@ def complete_page(app, name, source):
 
 def docstring_as_rst(app, kind, name, member, options, lines):
     """Docstrings are plain text: an indented paragraph is code, and |x| is an absolute value."""
+    if kind == "module":
+        lines.clear()  # These speak to the reader of the source.
     text = re.sub(r"[.:]\n\n(?= {4})", "::\n\n", "\n".join(lines))
     lines[:] = re.sub(r"(`[^`]*`)|([|*])", lambda found: found[1] or f"\\{found[2]}", text).split("\n")
 
