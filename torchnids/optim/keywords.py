@@ -8,7 +8,7 @@ from torchnids.mixing.failures import LinkFailures
 
 
 class NetworkOptions(TypedDict, total=False):
-    """The keywords that choose how agents talk; docs/choosing.md compares them."""
+    """The keywords that choose how agents talk; docs/research/choosing.md compares them."""
 
     gossip: int | str
     compression: str | None

@@ -3,7 +3,7 @@
 Each round adds an agent's disagreement with its neighbours to its `d`. Noise in it cancels from one stretch
 of rounds to the next. What does not cancel lies along the graph's slow directions, where it stands for a
 distance from the other agents that is larger by one over the spectral gap. The limits were set on the runs of
-docs/fashion-mnist.md.
+docs/research/fashion-mnist.md.
 """
 
 from __future__ import annotations

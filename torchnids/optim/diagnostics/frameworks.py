@@ -145,7 +145,7 @@ def _advice(modules: set[str], ddp_inside_site: bool) -> str | None:
             "the model is still wrapped for Opacus's distributed training "
             "(DifferentiallyPrivateDistributedDataParallel or DistributedDataParallel), which all-reduces at "
             "every step, reads only a part of each rank's rows and adds noise on rank 0 alone; give "
-            "make_private the bare model, as in torchnids's docs/privacy.md"
+            "make_private the bare model, as in torchnids's docs/sites/privacy.md"
         )
     for start, (trainer, adapter) in _TRAINERS.items():
         if any(name.startswith(start) for name in modules):
