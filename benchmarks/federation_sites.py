@@ -130,6 +130,7 @@ class Federation:
         hosts: Sequence[str] = (),
         rate: float = math.inf,
         delay: float = 0.0,
+        secure: bool = False,
         **seconds: float,
     ) -> None:
         self.folder, self.file = Path(folder), Path(folder, "federation.toml")
@@ -137,7 +138,7 @@ class Federation:
         self.processes: dict[int, Any] = {}
         self.cables: dict[int, Cable] = {}
         self.addresses: dict[int, Address] = {}
-        lines = [f"{key} = {value}" for key, value in seconds.items()]
+        lines = [f"{key} = {value}" for key, value in seconds.items()] + ["secure = true"] * secure
         lines.append(f"links = {json.dumps([[NAMES[one], NAMES[other]] for one, other in links])}")
         for rank, name in enumerate(NAMES[: self.size]):
             generate(name, self.folder / "keys", 1000)

@@ -47,11 +47,12 @@ class Sites(TransportSource):
     Attributes:
         name, rank: this site, and its place in the file.
         names: all sites, in the file's order.
+        secure: whether the file asks for masked sums.
     """
 
     def __init__(self, federation: Federation, rank: int, key: Path, log: Path, timeout: float) -> None:
         self.names = [site.name for site in federation.sites]
-        self.name, self.rank = self.names[rank], rank
+        self.name, self.rank, self.secure = self.names[rank], rank, federation.secure
         self._federation, self._process = federation, os.getpid()
         self._session: Session | None = None
         self._processes = SiteProcesses.find(self.name)

@@ -21,6 +21,7 @@ from torchnids.text import decode
 from torchnids.transport.trees import tree_from
 
 FORMAT = 1
+FEWEST_SECURE_SITES, _MOST_SECURE_SITES = 3, 1000  # More would overflow the digits of a masked sum.
 _SECONDS = {"patience": 30.0, "grace": 60.0}
 
 
@@ -48,6 +49,8 @@ class Federation:
     """Seconds of silence after which a surviving run gives a site up."""
     grace: float
     """Seconds for which a site that was given up on can count on being waited for."""
+    secure: bool = False
+    """Whether sums are masked, and what would show a site's own values is refused."""
 
     @classmethod
     def read(cls, path: str | Path) -> Federation:
@@ -59,10 +62,11 @@ class Federation:
             table = tomllib.loads(text)
             if table.get("format", FORMAT) != FORMAT:
                 raise ValueError(f"format is {table['format']!r}, and this torchnids reads {FORMAT}")
-            _check_keys(table, ("format", "links", "sites", *_SECONDS), "the file")
+            _check_keys(table, ("format", "links", "secure", "sites", *_SECONDS), "the file")
             sites = _sites(table.get("sites"), path.parent)
             seconds = {key: _seconds(key, table.get(key, default)) for key, default in _SECONDS.items()}
-            return cls(path, sites, _links(table.get("links"), sites), **seconds)
+            secure = _secure(table.get("secure", False), len(sites))
+            return cls(path, sites, _links(table.get("links"), sites), secure=secure, **seconds)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
 
@@ -82,7 +86,8 @@ class Federation:
     def fingerprint(self) -> str:
         """What all sites' files must share. Addresses may differ, as they do behind a proxy."""
         sites = [(site.name, site.certificate.fingerprint, site.address is None) for site in self.sites]
-        return hashlib.sha256(json.dumps([sites, self.links, self.patience, self.grace]).encode()).hexdigest()
+        shared = [sites, self.links, self.patience, self.grace, *["secure"] * self.secure]
+        return hashlib.sha256(json.dumps(shared).encode()).hexdigest()
 
 
 def _sites(tables: Any, folder: Path) -> tuple[Site, ...]:
@@ -93,7 +98,7 @@ def _sites(tables: Any, folder: Path) -> tuple[Site, ...]:
     sites: list[Site] = []
     for name, table in tables.items():
         check_name(name)
-        if misplaced := table.keys() & {"links", *_SECONDS}:
+        if misplaced := table.keys() & {"links", "secure", *_SECONDS}:
             raise ValueError(f"{min(misplaced)} stands under [sites.{name}]; move it above the first site")
         _check_keys(table, ("address", "certificate", "listen", "proxy"), f"[sites.{name}]")
         if not isinstance(table.get("certificate"), str):
@@ -151,6 +156,19 @@ def _links(pairs: Any, sites: tuple[Site, ...]) -> tuple[tuple[int, int], ...]:
     if apart := [name for rank, name in enumerate(names) if rank not in reached]:
         raise ValueError(f"no links lead from {names[0]} to {', '.join(apart)}; add one")
     return tuple(sorted(links))
+
+
+def _secure(value: Any, sites: int) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"secure must be true or false, with no quotes; got {value!r}")
+    if value and sites < FEWEST_SECURE_SITES:
+        raise ValueError(
+            "secure = true needs at least three sites: of two, each would read the other's values by taking "
+            "its own from the total; add a site, or remove the line"
+        )
+    if value and sites > _MOST_SECURE_SITES:
+        raise ValueError(f"secure = true takes at most {_MOST_SECURE_SITES} sites, and there are {sites}")
+    return value
 
 
 def _seconds(key: str, value: Any) -> float:

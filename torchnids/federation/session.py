@@ -14,6 +14,7 @@ from torchnids.federation.membership.node import Node
 from torchnids.federation.membership.progress import Progress
 from torchnids.federation.membership.rejoining import running_neighbours
 from torchnids.federation.membership.status import Phase
+from torchnids.federation.secure.transport import SecureTransport
 from torchnids.federation.site_log import SiteLog
 from torchnids.federation.termination import before_sigterm
 from torchnids.federation.transport import Services, SiteTransport
@@ -43,6 +44,7 @@ class Session:
         )
         self._linger = federation.grace
         self._stop_watching_sigterm = before_sigterm(self.log.write_totals)
+        self._signing_key = key_pem if federation.secure else None
 
     @property
     def away(self) -> bool:
@@ -50,6 +52,8 @@ class Session:
 
     def open(self, timeout: float, survive: bool) -> SiteTransport:
         self._linger = min(self._linger, timeout)
+        if self._signing_key is not None:
+            return SecureTransport(self._services, timeout, survive, self._signing_key)
         return SiteTransport(self._services, timeout, survive)
 
     def start(self, timeout: float) -> None:

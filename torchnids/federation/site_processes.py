@@ -13,12 +13,15 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchnids.federation.file import Federation
-from torchnids.transport.base import CPU, PeerError, Quorum, Reduction, Transfer, Transport
+from torchnids.transport.base import CPU, PeerError, Quorum, Reduction, SumAbandoned, Transfer, Transport
+from torchnids.transport.clear import Clear
 from torchnids.transport.distributed import DistributedTransport
 from torchnids.transport.trees import Tree
 
 _FOR_EVER = timedelta(days=30)  # The first process keeps the time limits, and its death is noticed at once.
-_ERRORS: dict[str, type[Exception]] = {kind.__name__: kind for kind in (PeerError, OSError, ValueError)}
+_ERRORS: dict[str, type[Exception]] = {
+    kind.__name__: kind for kind in (SumAbandoned, PeerError, OSError, ValueError)
+}
 _SAMPLES = 16
 
 
@@ -71,7 +74,7 @@ class SharedTransport(Transport):
         self._processes, self._federation, self._outside = processes, federation, outside
         self.rank, self.size, self.links = rank, len(federation.sites), federation.links
         self.site_rank, self.site_size, self.lost, self.away = processes.rank, processes.size, set(), away
-        self._warned = False
+        self.secure, self._warned = federation.secure, False
 
     def name_of(self, rank: int) -> str:
         return f"site {self._federation.sites[rank].name}"
@@ -97,8 +100,19 @@ class SharedTransport(Transport):
 
     def reduce(self, tensor: Tensor, op: Reduction, doing: str, tree: Tree | None = None) -> Tensor:
         if tree is not None:
-            self._compare(_sample(tensor), self._processes.run_on_first(lambda: _sample(tensor), doing))
+            self._compare_with_first(tensor, doing)
         return self._share_tensor(tensor, lambda: self._outside.reduce(tensor, op, doing, tree), doing)
+
+    def masked_sum(self, tensor: Tensor, doing: str, tree: Tree | None, series: str) -> Tensor:
+        if tree is not None:
+            self._compare_with_first(tensor, doing)
+        return self._share_tensor(
+            tensor, lambda: self._outside.masked_sum(tensor, doing, tree, series), doing
+        )
+
+    def record_clear(self, doing: str, clear: Clear) -> None:
+        if self._outside:
+            self._outside.record_clear(doing, clear)
 
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
         return self._share_tensor(tensor, lambda: self._outside.broadcast(tensor, doing), doing)
@@ -124,6 +138,9 @@ class SharedTransport(Transport):
         results = [like.detach()]
         self._share(lambda: results.append(work()), doing)
         return self._processes.copy_from_first(results[-1], doing)
+
+    def _compare_with_first(self, tensor: Tensor, doing: str) -> None:
+        self._compare(_sample(tensor), self._processes.run_on_first(lambda: _sample(tensor), doing))
 
     def _compare(self, mine: list[float], firsts: list[float]) -> None:
         scale = max(map(abs, firsts), default=0.0)

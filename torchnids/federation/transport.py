@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Collection, Mapping
 from functools import cache, cached_property, partial
 
+import torch
 from torch import Tensor
 
 from torchnids.federation.links import frames
@@ -96,11 +97,9 @@ class SiteTransport(Transport):
         return dict.fromkeys(set(range(self.size)) - self.lost, text) if texts is None else texts
 
     def reduce(self, tensor: Tensor, op: Reduction, doing: str, tree: Tree | None = None) -> Tensor:
+        walk = partial(collectives.reduce, op, self._tree_to_use(tree))
         if tree is None:
-            return self._combine(tensor, op, partial(collectives.reduce, op, None), doing)
-        if not self._survive:
-            self._check_linked(sum(place_in(tree, self.rank), []))
-        walk = partial(collectives.reduce, op, None if self._survive else tree)
+            return self._combine(tensor, op, walk, doing)
         return self._combine(tensor, f"tree {op}", walk, doing, partial(refuse_non_finite, tensor.dtype))
 
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
@@ -131,7 +130,8 @@ class SiteTransport(Transport):
 
     def _gather(self, text: str, doing: str, topic: str = "") -> dict[int, str] | None:
         walk = partial(collectives.gather, text)
-        data = self._run("gather", walk, None, doing, collectives.check_gathered, topic)
+        run = partial(self._collective, "gather", walk, None, doing, collectives.check_gathered)
+        data = self._replayed("gather", doing, topic, None, run)
         return None if data is None else collectives.read_gathered(data)
 
     def _combine(
@@ -142,22 +142,20 @@ class SiteTransport(Transport):
         doing: str,
         check: Callable[[Bytes], object] = lambda data: None,
     ) -> Tensor:
-        mine = tensor.detach().to(CPU).contiguous()
-        data = self._run(f"{kind} {mine.dtype}", partial(walk, mine), mine.nbytes, doing, check)
-        return (mine.clone() if data is None else tensor_of(data, mine.dtype).view(mine.shape)).to(
-            tensor.device
-        )
+        mine, kind = tensor.detach().to(CPU).contiguous(), f"{kind} {tensor.dtype}"
+        run = partial(self._collective, kind, partial(walk, mine), mine.nbytes, doing, check)
+        return self._tensor_like(tensor, self._replayed(kind, doing, "", mine.nbytes, run))
 
-    def _run(
-        self,
-        kind: str,
-        walk: Callable[[Attempt], Bytes],
-        size: int | None,
-        doing: str,
-        check: Callable[[Bytes], object],
-        topic: str = "",
+    @staticmethod
+    def _tensor_like(own: Tensor, data: Bytes | None) -> Tensor:
+        if data is None:
+            return own.detach().clone(memory_format=torch.contiguous_format)
+        return tensor_of(data, own.dtype).view(own.shape).to(own.device)
+
+    def _replayed(
+        self, kind: str, doing: str, topic: str, size: int | None, run: Callable[[], Bytes | None]
     ) -> Bytes | None:
-        """A collective's result, or None if this site is away and must answer for itself."""
+        """The result of `run`, or for a restarted site, what that was when the job began."""
         replay, entry = self._services.replay, frames.digest(kind, doing, topic)
         assert self._number  # Transports are numbered as they are first used.
         if replay.replaying:
@@ -167,7 +165,19 @@ class SiteTransport(Transport):
                     "this site's model or data has another shape than when the running job began; start it "
                     "again exactly as it was started then"
                 )
-            return data
+        elif (data := run()) is not None:
+            replay.add(entry, data, self._survive)
+        return data
+
+    def _collective(
+        self,
+        kind: str,
+        walk: Callable[[Attempt], Bytes],
+        size: int | None,
+        doing: str,
+        check: Callable[[Bytes], object] = lambda data: None,
+    ) -> Bytes | None:
+        """A collective's result, or None if this site is away and must answer for itself."""
         # A site that has returned could be at another place in its program, which must not pass unnoticed.
         operation = self._operation(doing, frames.digest(kind, doing if self._survive else ""), check)
         outcome = self._services.collectives.run(walk, size, operation)
@@ -175,8 +185,14 @@ class SiteTransport(Transport):
             self._go_on_alone(doing)
             return None
         self._lose(set(range(self.size)) - outcome.members, doing)
-        replay.add(entry, outcome.data, self._survive)
         return outcome.data
+
+    def _tree_to_use(self, tree: Tree | None) -> Tree | None:
+        """None stands for the live sites' own tree."""
+        if tree is None or self._survive:
+            return None
+        self._check_linked(sum(place_in(tree, self.rank), []))
+        return tree
 
     def _operation(self, doing: str, label: int, check: Callable[[Bytes], object]) -> Operation:
         patience = self._node.federation.patience if self._set_up else self._timeout

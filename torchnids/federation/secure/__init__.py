@@ -1,0 +1,1 @@
+"""`secure = true`: sums of which a site can read only the total."""
