@@ -13,11 +13,11 @@ import numpy as np
 
 BITS = 52
 BASE = 1 << BITS
-_BLOCK = 1 << 15  # Numbers that are worked on together, so that they stay in the processor's cache.
+BLOCK = 1 << 15  # Numbers that are worked on together, so that they stay in the processor's cache.
 
 
 def blocks(length: int) -> Iterator[slice]:
-    return (slice(start, min(start + _BLOCK, length)) for start in range(0, length, _BLOCK))
+    return (slice(start, min(start + BLOCK, length)) for start in range(0, length, BLOCK))
 
 
 def carry(digits: np.ndarray) -> None:

@@ -87,7 +87,9 @@ class ScaledSum:
             if self._format.digits == 2:
                 digits[0] = fraction = np.rint((scaled - whole) * BASE)
                 vanished &= fraction == 0
-            digits[0] += vanished & (values[block] != 0)  # So that it is told from a true zero.
+            vanished &= values[block] != 0
+            if vanished.any():
+                digits[0, vanished] = 1  # So that it is told from a true zero.
         message.raise_flags(raised.ravel())
         return message
 
@@ -105,8 +107,9 @@ class ScaledSum:
                 scaled += digits[0] / BASE
             size, remembered = np.abs(scaled), sizes[block]
             nonzero, readable = size > 0, size > rounding
-            np.multiply(scaled * readable, units[block], out=total[block])
-            again[block] = nonzero & ~readable & (remembered == 0)
+            np.multiply(scaled, units[block], out=total[block])
+            if (unreadable := nonzero ^ readable).any():
+                total[block][unreadable], again[block] = 0, unreadable & (remembered == 0)
             used += np.count_nonzero(nonzero)
             precise += np.count_nonzero(size > self._format.coarse)
             latest = np.maximum(np.abs(total[block]), remembered * _FADING)
