@@ -8,6 +8,10 @@ from types import ModuleType
 
 # From a released path to today's, both below `torchnids.`.
 MOVED = {
+    "study.cross_validation": "study.fitting.cross_validation",
+    "study.model": "study.models.model",
+    "study.penalties": "study.models.penalties",
+    "study.schema": "study.tables.schema",
     "transport.sites": "federation",
     "transport.sites.federation": "federation.file",
     "transport.sites.greeting": "federation.links.handshake",

@@ -9,7 +9,7 @@ from sklearn.linear_model import ElasticNet, Lasso, LinearRegression, LogisticRe
 
 from tests.cli.running import assert_matches, call, fit, ridge, save, standardised, strict, table, write
 from tests.launch import torchrun
-from torchnids.study.fitting.separation import Separation
+from torchnids.study.fitting.separation import SeparationCheck
 
 
 def lasso_case():
@@ -186,7 +186,7 @@ def test_the_breast_cancer_table_is_separable_by_a_hair():
 
 
 def test_without_sums_of_products_the_run_itself_shows_separation(monkeypatch):
-    monkeypatch.setattr(Separation, "_by_newton", lambda _: None)
+    monkeypatch.setattr(SeparationCheck, "_by_newton", lambda _: None)
     x, y = table("binary")
     assert "every one right" in fit(save("a.csv", x, x[:, 0] + x[:, 4] > 50), code=1)["message"]
     x[:, 2] = np.where((y == 1) & (np.arange(101) < 15), 3, 5)

@@ -19,8 +19,8 @@ from tests.cli.running import (
     table,
 )
 from tests.launch import run_ranks
-from torchnids.cli.model_flags import METHODS
-from torchnids.cli.watch import Watch
+from torchnids.cli.flags.model import METHODS
+from torchnids.cli.saved_runs.progress import GradientProgress
 from torchnids.methods.table import RULES
 
 X, Y = table()
@@ -115,14 +115,14 @@ def test_those_that_stay_reach_their_own_optimum():
 
 def fit_until_killed(rank, folder, files, victim):
     settle(folder)
-    look = Watch.__call__
+    look = GradientProgress.__call__
 
     def look_or_die(watch, run):
         if rank == victim and run.iterations >= 10:
             os.kill(os.getpid(), signal.SIGKILL)
         return look(watch, run)
 
-    Watch.__call__ = look_or_die
+    GradientProgress.__call__ = look_or_die
     return call("fit", *files, "--l2", 0.5, "--survive", "--test-fraction", 0, "--json", "--timeout", 60)
 
 

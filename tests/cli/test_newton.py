@@ -13,7 +13,7 @@ from sklearn.linear_model import Lasso, LassoCV, LogisticRegression, PoissonRegr
 from tests.cli.running import assert_matches, fit, save, standardised, strict, table, write
 from tests.cli.studies import FILES, MODELS, fit_each, only, reference, study, write_sites
 from tests.launch import run_ranks
-from torchnids.cli.watch import NewtonWatch
+from torchnids.cli.saved_runs.progress import NewtonProgress
 
 
 def parameters(report):
@@ -104,10 +104,10 @@ def test_a_site_with_no_events_leaves_its_intercept_no_optimum(flags):
 
 def test_a_signal_stops_the_steps_and_resume_takes_them_again(monkeypatch):
     write_sites(study())
-    args, look = [*FILES, *only(*MODELS["cox"]), "--inference"], NewtonWatch.__call__
+    args, look = [*FILES, *only(*MODELS["cox"]), "--inference"], NewtonProgress.__call__
     with monkeypatch.context() as patch:
         patch.setattr(
-            NewtonWatch, "__call__", lambda *given: os.kill(os.getpid(), signal.SIGTERM) or look(*given)
+            NewtonProgress, "__call__", lambda *given: os.kill(os.getpid(), signal.SIGTERM) or look(*given)
         )
         stopped = fit(*args, code=143)
     assert stopped["status"] == "stopped" and not Path("runs/fit/model.json").exists()

@@ -9,7 +9,7 @@ import pytest
 from tests.cli.running import call, fit, strict
 from tests.cli.studies import FILES, MODELS, fit_each, only, reference, study, write_sites
 from tests.launch import run_ranks
-from torchnids.study.fitting.model import Model
+from torchnids.study.models.model import Model
 
 
 def scores_of(report, frame):

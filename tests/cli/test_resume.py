@@ -10,8 +10,8 @@ import pytest
 
 from tests.cli.running import call, fit, refused, save, settle, strict, table
 from tests.launch import run_ranks, torchrun
-from torchnids.cli import folder
-from torchnids.cli.watch import Watch
+from torchnids.cli.saved_runs import folder
+from torchnids.cli.saved_runs.progress import GradientProgress
 
 X, Y = table()
 ARGS = ["a.csv", "--l1", 0.05, "--agents", 6, "--partition", "sorted", "--test-fraction", 0]
@@ -23,7 +23,7 @@ def unbroken():
     return fit(*ARGS, "--out", "unbroken")
 
 
-def signalling(number, look=Watch.__call__):
+def signalling(number, look=GradientProgress.__call__):
     def look_after_a_signal(watch, run):
         if run.iterations >= 20:
             os.kill(os.getpid(), number)
@@ -36,14 +36,16 @@ def signalling(number, look=Watch.__call__):
 def test_a_signal_saves_and_the_run_resumes_bit_for_bit(unbroken, monkeypatch, number):
     handler = signal.getsignal(number)
     with monkeypatch.context() as patch:
-        patch.setattr(Watch, "__call__", signalling(number))
+        patch.setattr(GradientProgress, "__call__", signalling(number))
         stopped = fit(*ARGS, code=128 + number)
     assert signal.getsignal(number) == handler
     assert stopped["status"] == "stopped" and stopped["message"].endswith("torchnids fit --resume runs/fit")
     assert not Path("runs/fit/model.json").exists()
 
-    seen, look = [], Watch.__call__
-    monkeypatch.setattr(Watch, "__call__", lambda watch, run: seen.append(run.iterations) or look(watch, run))
+    seen, look = [], GradientProgress.__call__
+    monkeypatch.setattr(
+        GradientProgress, "__call__", lambda watch, run: seen.append(run.iterations) or look(watch, run)
+    )
     assert fit("--resume", "runs/fit") == unbroken | {"out": "runs/fit"}
     assert seen[0] == stopped["iterations"] < unbroken["iterations"]
 
@@ -51,7 +53,7 @@ def test_a_signal_saves_and_the_run_resumes_bit_for_bit(unbroken, monkeypatch, n
 def fit_on_a_rank(rank, place, args, signalled=None):
     settle(place)
     if rank == signalled:
-        Watch.__call__ = signalling(signal.SIGTERM)
+        GradientProgress.__call__ = signalling(signal.SIGTERM)
     return call("fit", *args, "--json")
 
 
@@ -70,9 +72,9 @@ def test_a_signal_to_one_rank_and_a_resume_on_other_numbers(unbroken, tmp_path):
 DIES_ONCE = """
 import os, signal, sys
 from torchnids.cli import main
-from torchnids.cli.watch import Watch
+from torchnids.cli.saved_runs.progress import GradientProgress
 
-look, attempt = Watch.__call__, os.environ["TORCHELASTIC_RESTART_COUNT"]
+look, attempt = GradientProgress.__call__, os.environ["TORCHELASTIC_RESTART_COUNT"]
 
 def look_or_die(watch, run):
     print(run.iterations, file=open("seen-" + attempt, "a"))
@@ -80,7 +82,7 @@ def look_or_die(watch, run):
         os.kill(os.getpid(), signal.SIGKILL)
     return look(watch, run)
 
-Watch.__call__ = look_or_die
+GradientProgress.__call__ = look_or_die
 sys.exit(main())
 """
 

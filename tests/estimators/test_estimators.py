@@ -1,6 +1,10 @@
 """The estimators against scikit-learn's checks, and against statsmodels on the pooled rows."""
 
+import pickle
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 from sklearn.exceptions import ConvergenceWarning
@@ -8,6 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
 
 from tests.cli.studies import TERMS, assert_table, reference, study
+from tests.estimators import released
 from tests.launch import run_ranks
 from torchnids.estimators import (
     FederatedCoxRegression,
@@ -113,3 +118,15 @@ def test_what_has_no_estimate_is_named():
         fitted("linear", frame.assign(chol=frame.age / 3), inference=True)
     with pytest.raises(ValueError, match="'sex' is missing"):
         fitted("linear", frame.assign(sex=frame.sex.where(frame.age < 70)))
+
+
+def test_pickles_of_a_release_load_whole_and_a_new_fit_gives_their_numbers(tmp_path):
+    stored = pickle.loads((Path(__file__).parent / "samples/fitted-7a979d8.pickle").read_bytes())
+    for (old, answers), new in zip(stored, released.fitted(), strict=True):
+        old.plot(tmp_path / "plot.png")
+        for found in (released.answers(old), released.answers(new)):
+            np.testing.assert_allclose(found["predictions"], answers["predictions"], rtol=1e-9)
+            np.testing.assert_allclose(found["coef"], answers["coef"], rtol=1e-9)
+            pd.testing.assert_frame_equal(
+                pd.DataFrame(found["table"]), pd.DataFrame(answers["table"]), rtol=1e-8, atol=0
+            )

@@ -16,7 +16,9 @@ from sklearn.datasets import dump_svmlight_file
 
 from torchnids.files.formats import read_table
 from torchnids.files.table import ReadingOptions
-from torchnids.study.fitting.training_rows import Split, federate
+from torchnids.study.rows.splitting import Split
+from torchnids.study.rows.training_rows import read_rows
+from torchnids.study.tables.all_sites import Sources
 from torchnids.study.tables.site_table import Roles
 from torchnids.transport.ranks import Ranks
 
@@ -32,7 +34,7 @@ def load(tmp_path):
         path, reading = tmp_path / name, ReadingOptions(**reading or {})
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         split = Split(test_fraction=0, agents=1)
-        return federate([partial(read_table, path, reading)], None, Roles(**roles), split, Ranks())
+        return read_rows(Sources([partial(read_table, path, reading)], Roles(**roles)), split, Ranks())
 
     return load
 
@@ -93,7 +95,7 @@ SAME = {
 def test_a_form_gives_the_clean_result(load, form):
     rows = load(SAME[form])
     assert rows.schema.features == FEATURES and rows.schema.classes == ["ill", "well"]
-    assert rows.features.tolist() == MATRIX and rows.targets.tolist() == [0, 1, 1]
+    assert rows.train.features.tolist() == MATRIX and rows.train.targets.tolist() == [0, 1, 1]
 
 
 IDS = "id,y\n" + "".join(f"p{row},{row % 2}\n" for row in range(2000))
@@ -157,19 +159,22 @@ def test_a_fault_is_located(load, fault):
     ],
 )
 def test_the_flag_in_the_message_settles_it(load, fault, options, features):
-    assert load(REFUSED[fault][0], **options).features.tolist() == features
+    assert load(REFUSED[fault][0], **options).train.features.tolist() == features
 
 
 def test_nothing_is_dropped_filled_or_merged_silently(load):
     gap = REFUSED["empty cell"][0]
-    assert "left out 1 of 3 rows" in load(gap, missing="drop").notes[0]
-    assert "filled 1 missing" in load(gap, missing="mean").notes[0]
-    assert len(load("tag,y\n# a,ill\nb,well\n# a remark\n").targets) == 2
-    assert "'w' beside the matrix" in load(npz(X=np.eye(3), y=[1, 2, 3], w=[3, 1, 2])).notes[0]
+    assert "left out 1 of 3 rows" in load(gap, missing="drop").findings.notes[0]
+    assert "filled 1 missing" in load(gap, missing="mean").findings.notes[0]
+    assert len(load("tag,y\n# a,ill\nb,well\n# a remark\n").train.targets) == 2
+    assert "'w' beside the matrix" in load(npz(X=np.eye(3), y=[1, 2, 3], w=[3, 1, 2])).findings.notes[0]
     genes = "gene,y\nAA,0\nAa,1\naa,1\n"
-    assert "--match-case" in load(genes).notes[0]
+    assert "--match-case" in load(genes).findings.notes[0]
     assert load(genes, match_case=True).schema.columns == {"gene": ["AA", "Aa", "aa"]}
-    assert "identifier" in load("PatientID,y\n" + "".join(f"{7 * i},{i % 2}\n" for i in range(9))).notes[0]
+    assert (
+        "identifier"
+        in load("PatientID,y\n" + "".join(f"{7 * i},{i % 2}\n" for i in range(9))).findings.notes[0]
+    )
 
 
 def test_another_code_page_is_read_when_named(load):
@@ -185,8 +190,8 @@ def test_libsvm_as_scikit_learn_writes_it(load, pack, from_zero):
         matrix, [1, -1, 1], file := io.BytesIO(), zero_based=from_zero, comment="hi", query_id=[1, 1, 2]
     )
     rows = load(pack(file.getvalue()), "data")
-    assert sparse.issparse(rows.features) and (rows.features.toarray() == matrix).all()
-    assert rows.schema.classes == ["-1", "1"] and rows.targets.tolist() == [1, 0, 1]
+    assert sparse.issparse(rows.train.features) and (rows.train.features.toarray() == matrix).all()
+    assert rows.schema.classes == ["-1", "1"] and rows.train.targets.tolist() == [1, 0, 1]
 
 
 @pytest.mark.parametrize("form", ["dense", "csr", "csc", "coo"])
@@ -198,8 +203,10 @@ def test_npz_matrices(load, form):
         sparse.save_npz(file := io.BytesIO(), sparse.csr_array(matrix).asformat(form))
         arrays |= np.load(io.BytesIO(file.getvalue()))
     rows = load(npz(**arrays), "data.npz")
-    assert sparse.issparse(rows.features) == (form != "dense")
-    assert (sparse.csr_array(rows.features).toarray() == matrix).all() and rows.targets.tolist() == [
+    assert sparse.issparse(rows.train.features) == (form != "dense")
+    assert (
+        sparse.csr_array(rows.train.features).toarray() == matrix
+    ).all() and rows.train.targets.tolist() == [
         0.5,
         1,
         2,
@@ -228,5 +235,5 @@ def test_a_file_that_unpacks_without_end_is_refused(load):
 
 def test_many_categories_are_stored_sparse(load):
     rows = load("a,town,y\n" + "".join(f"{i % 7},t{i % 300:03},{i % 2}\n" for i in range(900)))
-    assert sparse.issparse(rows.features)
-    assert (rows.features.toarray()[:, 1:] == np.tile(np.eye(300), (3, 1))).all()
+    assert sparse.issparse(rows.train.features)
+    assert (rows.train.features.toarray()[:, 1:] == np.tile(np.eye(300), (3, 1))).all()

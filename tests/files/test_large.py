@@ -9,7 +9,9 @@ import pytest
 
 from torchnids.files import blocks, formats, large
 from torchnids.files.table import ReadingOptions
-from torchnids.study.fitting.training_rows import Split, federate
+from torchnids.study.rows.splitting import Split
+from torchnids.study.rows.training_rows import read_rows
+from torchnids.study.tables.all_sites import Sources
 from torchnids.study.tables.cleaning_rules import parse_rules
 from torchnids.study.tables.site_table import Roles
 from torchnids.transport.ranks import Alone
@@ -41,10 +43,15 @@ def both_ways(tmp_path, monkeypatch):
             patch.setattr(formats, "read_delimited", lambda *args: slow.append(1) or read(*args))
             reader = partial(formats.read_table, tmp_path / "data.csv", ReadingOptions(**reading))
             try:
-                rows = federate([reader], None, Roles(**roles), Split(0, agents=1), Alone())
+                rows = read_rows(Sources([reader], Roles(**roles)), Split(0, agents=1), Alone())
             except ValueError as error:
                 return str(error), not slow
-        return [rows.schema.features, rows.features, rows.targets, rows.notes], not slow
+        return [
+            rows.schema.features,
+            rows.train.features,
+            rows.train.targets,
+            rows.findings.notes + rows.findings.warnings,
+        ], not slow
 
     def both_ways(content, reading=None, **roles):
         """The outcome, which must not depend on the way; and whether the quick way got there alone."""

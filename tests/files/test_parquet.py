@@ -10,14 +10,16 @@ from pyarrow import parquet
 
 from torchnids.files.formats import read_table
 from torchnids.files.table import ReadingOptions
-from torchnids.study.fitting.training_rows import Split, federate
+from torchnids.study.rows.splitting import Split
+from torchnids.study.rows.training_rows import read_rows
+from torchnids.study.tables.all_sites import Sources
 from torchnids.study.tables.site_table import Roles
 from torchnids.transport.ranks import Alone
 
 
 def load(path, **roles):
     reader = partial(read_table, path, ReadingOptions())
-    return federate([reader], None, Roles(**roles), Split(0, agents=1), Alone())
+    return read_rows(Sources([reader], Roles(**roles)), Split(0, agents=1), Alone())
 
 
 def test_a_frame_reads_as_its_csv_does(tmp_path):
@@ -39,9 +41,9 @@ def test_a_frame_reads_as_its_csv_does(tmp_path):
         load(tmp_path / name, missing="mean", categorical=("code",)) for name in ("data", "data.csv")
     )
     assert ours.schema == theirs.schema and ours.schema.columns["code"] == ["038.9", "38.9", "250.10"]
-    np.testing.assert_array_equal(ours.features, theirs.features)
+    np.testing.assert_array_equal(ours.train.features, theirs.train.features)
     np.testing.assert_array_equal(
-        ours.features[:, :3].T, [[0.5, np.nan, 2, 3], [1, 2, np.nan, 4], [1.5, 2, 3.25, 4]]
+        ours.train.features[:, :3].T, [[0.5, np.nan, 2, 3], [1, 2, np.nan, 4], [1.5, 2, 3.25, 4]]
     )
 
 
@@ -55,7 +57,7 @@ def test_dates_and_lists_are_refused_only_while_in_use(tmp_path):
     parquet.write_table(pa.table(columns), tmp_path / "data")
     with pytest.raises(ValueError, match="(?s)'seen'.*is a date.*'tags' holds list"):
         load(tmp_path / "data")
-    assert load(tmp_path / "data", drop=("seen,tags",)).features.tolist() == [[1], [2]]
+    assert load(tmp_path / "data", drop=("seen,tags",)).train.features.tolist() == [[1], [2]]
 
 
 def test_a_damaged_file_is_named(tmp_path):

@@ -7,7 +7,8 @@ import pytest
 from sklearn import datasets
 
 from torchnids.files.frames import table_of
-from torchnids.study.checks.review import review
+from torchnids.study.checks.whole_files import check_files
+from torchnids.study.tables.all_sites import Sources
 from torchnids.study.tables.site_table import Roles
 from torchnids.transport.ranks import Alone
 
@@ -15,7 +16,7 @@ from torchnids.transport.ranks import Alone
 def warnings_of(*sites, **roles):
     names = ["north", "south", "east", *map(str, range(3, len(sites)))][: len(sites)]
     readers = [partial(table_of, site, name) for site, name in zip(sites, names, strict=True)]
-    found = review(readers, names, Roles("died", **roles), Alone(), least_squares=True)
+    found = check_files(Sources(readers, Roles("died", **roles), names, least_squares=True), Alone())
     assert roles or not found.problems
     return found.findings.warnings
 

@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             if "config" in given:
-                from torchnids.cli.config import with_config
+                from torchnids.cli.flags.config import with_config
 
                 given = with_config(given.pop("config"), given)
             return int(import_module(f"torchnids.cli.{given.pop('command')}").run(given))

@@ -5,23 +5,21 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from torchnids.cli.comparison import side_by_side, summarise_sites
 from torchnids.cli.console import print_text, say, to_json
 from torchnids.cli.flags import defaults
+from torchnids.cli.flags.combinations import idle_flags
 from torchnids.cli.launch import joined
-from torchnids.cli.sources import find_sources
-from torchnids.study.checks.review import review
+from torchnids.cli.reports.comparison import side_by_side, summarise_sites
+from torchnids.cli.settings.sources import find_sources
+from torchnids.study.checks.whole_files import check_files
 
 
 def run(given: dict[str, Any]) -> int:
     """The status is 2 if `fit` could not use the files, and 0 otherwise, warnings or not."""
     settings = Namespace(**defaults("fit") | given)
     with joined(settings, given) as ranks:
-        sources = find_sources(settings, ranks)
-        found = review(
-            sources.readers, sources.names, sources.roles, ranks, sources.classify, sources.least_squares
-        )
-        notes, warnings = sources.notes + found.findings.notes, found.findings.warnings
+        found = check_files(find_sources(settings, ranks), ranks)
+        notes, warnings = [*idle_flags(settings), *found.findings.notes], found.findings.warnings
         sites = summarise_sites(found)
         if not ranks.writes:
             for line in found.findings.unshared + found.problems:

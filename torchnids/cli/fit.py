@@ -5,26 +5,31 @@ from __future__ import annotations
 import os
 from argparse import Namespace
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchnids.cli import folder, resume
-from torchnids.cli.by_gradients import fit_by_gradients
-from torchnids.cli.by_newton import fit_by_newton
-from torchnids.cli.choice import choose, solver_options
 from torchnids.cli.console import print_report, print_text, say, to_json
-from torchnids.cli.estimates import table_csv, table_text
 from torchnids.cli.flags import defaults
+from torchnids.cli.flags.kinds import flag_name
 from torchnids.cli.launch import joined
-from torchnids.cli.outcome import WITH_A_MODEL, Outcome
-from torchnids.cli.plot import convergence_plot
-from torchnids.cli.report import describe, summarise
-from torchnids.cli.task import Task, prepare
+from torchnids.cli.reports.estimates import table_csv, table_text
+from torchnids.cli.reports.failures import failure
+from torchnids.cli.reports.summary import describe_fit, describe_study, model_name, summarise
+from torchnids.cli.saved_runs import folder, resume
+from torchnids.cli.saved_runs.progress import GradientProgress, NewtonProgress, Progress
+from torchnids.cli.settings.method import choose, folds_of, solver_options
+from torchnids.cli.settings.study import Study, prepare
+from torchnids.study.figures.convergence import convergence_plot
 from torchnids.study.figures.forest import forest_plot
 from torchnids.study.figures.path import path_plot
-from torchnids.study.fitting.model import Model
-from torchnids.study.fitting.terms import Terms
+from torchnids.study.fitting.by_gradients import fit_by_gradients
+from torchnids.study.fitting.by_newton import fit_by_newton
+from torchnids.study.fitting.cross_validation import POINTS
+from torchnids.study.fitting.result import Fit
+from torchnids.study.fitting.separation import SeparationCheck
+from torchnids.study.inference.standard_errors import Inference, infer
+from torchnids.study.models.model import Model
+from torchnids.study.models.terms import Terms
 from torchnids.transport.ranks import Ranks
 
 TABLE, FOREST, PATH = "table.csv", "forest.png", "cv.png"
@@ -44,46 +49,79 @@ def _fit(given: dict[str, Any], out: str, ranks: Ranks, held: ExitStack) -> int:
     settings = Namespace(
         **defaults("fit") | ({"test_fraction": 0.0} if given.get("inference") else {}) | given
     )
-    ranks.agree({f"--{key.replace('_', '-')}": getattr(settings, key) for key in resume.FIXED})
-    task = prepare(settings, ranks)
+    ranks.agree({flag_name(key): getattr(settings, key) for key in resume.FIXED})
+    study = prepare(settings, ranks)
     if settings.survive and ranks.links is not None:
-        resume.check_own_rows(task)
-    if ranks.writes:
-        task.say_notes()
-    said = len(task.notes)
-    terms = Terms.of(task.objective, dict(pair.split("=", 1) for pair in settings.reference))
-    reason = choose(task, settings)
-    if settings.method == "newton":
-        fit = partial(fit_by_newton, terms=terms)
-    else:
-        fit = partial(fit_by_gradients, options=solver_options(task, settings))
+        resume.check_own_rows(study)
+    study.say_notes()
+    said = len(study.notes)
+    terms = Terms.of(study.objective, dict(pair.split("=", 1) for pair in settings.reference))
+    reason = choose(study, settings)
+    options = None if settings.method == "newton" else solver_options(study, settings)
     record = resume.make_record(
-        settings, task, reason if earlier is None else earlier[1].get("reason", reason)
+        settings, study, reason if earlier is None else earlier[1].get("reason", reason)
     )
     place = _open_folder(Path(out), earlier, record, ranks, held)
     try:
-        outcome = fit(task, settings, place)
+        fit, progress = _run_method(study, settings, place, terms, options)
     except ValueError:
         if ranks.writes and earlier is None and not any((place / folder.EVENTS).glob("*")):
             folder.release(place)
         raise
-    ranks = outcome.sums.ranks  # These know which ranks the run has lost.
-    report, model = summarise(task, settings, outcome, terms, place, record["reason"])
+    ranks, inference = fit.sums.ranks, None  # These know which ranks the run has lost.
+    signal = max(caught or 0 for caught in ranks.gather(progress.caught)) if fit.status == "stopped" else 0
+    if fit.path and fit.path.best == POINTS - 1:
+        study.notes.append("the weakest penalty tried did best, so these rows may need none")
+    if settings.inference and fit.status == "converged":
+        inference = infer(fit, terms, settings.robust, settings.confidence)
+        study.notes += inference.notes
+        if settings.missing == "mean":
+            study.notes.append("the standard errors treat any cell that was filled with the mean as measured")
+    ending = {"message": failure(study, settings, fit, place), "reason": record["reason"], "out": str(place)}
+    report, model = summarise(study, settings, fit, terms, inference, ending)
     with ranks.together("the writing of the results"):
         if ranks.writes or _needs_a_copy(place, earlier is not None):
-            _write_results(place, report, model, task, outcome, settings.tol)
+            _write_results(place, report, model, study, fit, inference)
+            if progress.history.get("iteration"):
+                state = "converged" if report["converged"] else "not converged"
+                title = f"{report['model']} on {report['agents']:,} agents by {report['method']}: {state}"
+                folder.write(place / folder.PLOT, convergence_plot(progress.history, settings.tol, title))
     if ranks.writes:
-        task.say_notes(said)
+        study.ranks = ranks
+        study.say_notes(said)
         if settings.json:
             print(to_json(report), flush=True)
         else:
-            print_report(task.describe(settings) + describe(report, model, task, terms))
-            if outcome.inference:
-                print_text(table_text(outcome.inference))
+            print_report(describe_study(study, settings) + describe_fit(report, model, study, fit, terms))
+            if inference:
+                print_text(table_text(inference))
         if report["message"]:
             say(report["message"])
     ranks.gather(None, "the report")  # torchrun ends all ranks as soon as one exits with a failure.
-    return 128 + outcome.signal if outcome.signal else 0 if report["converged"] else 1
+    return 128 + signal if signal else 0 if report["converged"] else 1
+
+
+def _run_method(
+    study: Study, settings: Namespace, place: Path, terms: Terms, options: dict[str, Any] | None
+) -> tuple[Fit, Progress]:
+    """By `solve` with these `options`, or else by Newton's steps, which a resumed run just takes again."""
+    ranks, objective = study.ranks, study.objective
+    if options is None:
+        ranks.agree({"--tol": settings.tol, "--max-iter": settings.max_iter})
+        how = (
+            settings.tol,
+            settings.max_iter,
+            folds_of(study, settings),
+            terms if settings.inference else None,
+        )
+        with NewtonProgress(place, settings, ranks.writes) as steps:
+            return fit_by_newton(objective, ranks, study.topology, *how, steps), steps
+    agents, options = study.agents, options | {"resume": resume.saved_state(place, study)}
+    check = None
+    if objective.schema.classes:
+        check = SeparationCheck(agents, study.shares_products(settings), study.min_count)
+    with GradientProgress(place, settings, ranks.writes) as progress:
+        return fit_by_gradients(agents, options, check, progress, progress.save), progress
 
 
 def _open_folder(
@@ -117,20 +155,16 @@ def _needs_a_copy(place: Path, resumed: bool) -> bool:
 
 
 def _write_results(
-    place: Path, report: dict[str, Any], model: Model, task: Task, outcome: Outcome, tol: float
+    place: Path, report: dict[str, Any], model: Model, study: Study, fit: Fit, inference: Inference | None
 ) -> None:
     place.mkdir(parents=True, exist_ok=True)
-    if report["status"] in WITH_A_MODEL:
+    if fit.has_model:
         folder.write(place / folder.MODEL, model.to_json())
     folder.write(place / folder.REPORT, to_json(report) + "\n")
-    if outcome.inference:
-        folder.write(place / TABLE, table_csv(outcome.inference))
-        sites = f" at {report['agents']:,} sites" * task.named_sites
-        title = f"{task.model_name}: {sum(task.rows.rows):,} rows{sites}"
-        folder.write(place / FOREST, forest_plot(outcome.inference, title))
-    if outcome.path:
-        folder.write(place / PATH, path_plot(outcome.path))
-    if outcome.history.get("iteration"):
-        ending = "converged" if report["converged"] else "not converged"
-        title = f"{report['model']} on {report['agents']:,} agents by {report['method']}: {ending}"
-        folder.write(place / folder.PLOT, convergence_plot(outcome.history, tol, title))
+    if inference:
+        folder.write(place / TABLE, table_csv(inference))
+        sites = f" at {report['agents']:,} sites" * study.named_sites
+        title = f"{model_name(study.objective)}: {sum(study.rows.counts):,} rows{sites}"
+        folder.write(place / FOREST, forest_plot(inference, title))
+    if fit.path:
+        folder.write(place / PATH, path_plot(fit.path))

@@ -11,7 +11,7 @@ from typing import Any
 
 from torchnids import __version__
 from torchnids.cli.flags import COMMANDS, flags_of
-from torchnids.cli.options import Flag
+from torchnids.cli.flags.kinds import Flag
 
 
 def parse(argv: Sequence[str] | None) -> dict[str, Any]:

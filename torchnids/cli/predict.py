@@ -13,14 +13,17 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from torchnids.cli import folder
 from torchnids.cli.console import as_spreadsheet_text, print_text, say, score_text, to_json
 from torchnids.cli.flags import defaults
-from torchnids.cli.sources import check_sites, cleaning_rules, reading_options
+from torchnids.cli.saved_runs import folder
+from torchnids.cli.settings.sources import check_sites, cleaning_rules, reading_options
+from torchnids.convex.newton_sums import Sums
 from torchnids.files.formats import read_table
 from torchnids.files.streams import stem
 from torchnids.files.table import Table, cell_text, listed_names, name_key
-from torchnids.study.fitting.model import Model
+from torchnids.study.models.model import Model
+from torchnids.study.models.scores import measure
+from torchnids.study.rows.sample import Sample
 from torchnids.study.tables.new_file import match
 from torchnids.study.tables.schema import Schema
 from torchnids.transport.ranks import Alone
@@ -47,10 +50,10 @@ def run(given: dict[str, Any]) -> int:
     logs = model.log_probabilities(features, extras.get("offset"))
     rows = np.asarray(table.rows)[kept].tolist()
     copied = {name: [_shown(cells[index]) for index in kept.tolist()] for name, cells in originals.items()}
-    known = np.flatnonzero(~np.isnan(targets))
-    scores = model.evaluate(
-        features[known], targets[known], Alone(), **{role: values[known] for role, values in extras.items()}
-    )
+    known = Sample(features, targets, np.zeros(len(targets), dtype=int), **extras).where(~np.isnan(targets))
+    scores = None
+    if model.kind != "cox" or known.time is not None:
+        scores = measure(model.kind, model.scores(known.features, known.offset), known, Sums(Alone()))
 
     columns = [("row", rows), *copied.items(), ("prediction", predictions)]
     if logs is not None and classes:

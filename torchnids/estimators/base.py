@@ -19,19 +19,17 @@ from torchnids.estimators.columns import pooled_categories
 from torchnids.estimators.inputs import Inputs
 from torchnids.estimators.parameters import as_names, check_parameters, folds_of
 from torchnids.mixing.graphs import DEFAULT_TOPOLOGY
-from torchnids.mixing.network import Network
-from torchnids.mixing.options import MixingOptions
 from torchnids.study.figures.forest import forest_plot
 from torchnids.study.figures.path import path_plot
-from torchnids.study.fitting.cross_validation import cross_validate
-from torchnids.study.fitting.model import Model
-from torchnids.study.fitting.newton_search import MOST_UNKNOWNS, Search, finish
+from torchnids.study.fitting.by_newton import fit_by_newton
+from torchnids.study.fitting.newton_steps import MOST_UNKNOWNS, Separation
 from torchnids.study.fitting.no_optimum import cause
-from torchnids.study.fitting.objective import Loss, Objective
-from torchnids.study.fitting.penalties import Penalties
-from torchnids.study.fitting.sample import Sample
-from torchnids.study.fitting.terms import Terms
-from torchnids.study.inference.standard_errors import infer, obstacle
+from torchnids.study.inference.standard_errors import infer
+from torchnids.study.models.model import Model
+from torchnids.study.models.objective import Loss, Objective
+from torchnids.study.models.penalties import Penalties
+from torchnids.study.models.terms import Terms
+from torchnids.study.rows.sample import Sample
 from torchnids.study.tables.schema import Schema, in_order
 from torchnids.transport.ranks import Alone, Ranks
 
@@ -142,12 +140,7 @@ class SiteEstimator(BaseEstimator):
         counts = self.weight_kind == "counts"
         if self.weight_kind == "auto" and self._kind == "cox":
             counts = all(ranks.gather(not (sample.row_weights % 1).any()))
-        loss = Loss(self._kind, counts=counts)
-        network = Network(
-            ranks, len(own_sites), self.topology or DEFAULT_TOPOLOGY, MixingOptions(), fused=False
-        )
-        self._solve(Objective(schema, sample, loss, penalties, ranks), Sums(ranks, network))
-        self.rounds_ = network.traffic.rounds
+        self._solve(Objective(schema, sample, Loss(self._kind, counts=counts), penalties, Sums(ranks)), ranks)
         return self
 
     def summary(self) -> Any:
@@ -197,40 +190,33 @@ class SiteEstimator(BaseEstimator):
             columns[site_column] = in_order({site: site for site in self.sites_})
         return Schema(target, classes, columns, match_case=True, site_column=site_column)
 
-    def _solve(self, objective: Objective, sums: Sums) -> None:
+    def _solve(self, objective: Objective, ranks: Ranks) -> None:
         if (unknowns := math.prod(objective.shape)) > MOST_UNKNOWNS:
             raise ValueError(
                 f"{unknowns:,} coefficients are past the limit of {MOST_UNKNOWNS:,} for sums of products; "
                 "torchnids.solve takes wide models"
             )
         terms = Terms.of(objective, {name: str(value) for name, value in (self.reference or {}).items()})
-        path, inference = None, None
-        if self.cv:
-            dealt, folds = folds_of(self.cv, objective, self.random_state, sums.ranks)
-            search, path = cross_validate(
-                objective, dealt, folds, self.cv_rule, sums, self.tol, self.max_iter
-            )
-        else:
-            search = Search.of(objective, sums, self.tol, self.max_iter)
-            if self.inference and (collinear := obstacle(search, terms)):
-                raise ValueError(f"there is no table: {collinear}; drop a column")
-            finish([search], sums)
-        if search.status != "converged":
-            fault = f"no convergence after {search.newton.iterations} steps; raise max_iter, or add l2"
-            if search.runaway:
-                fault = f"there is no optimum: {cause(objective, search.runaway)}; merge or drop, or add l2"
+        folds = folds_of(self, objective, ranks) if self.cv else None
+        topology, needed = self.topology or DEFAULT_TOPOLOGY, terms if self.inference else None
+        fit = fit_by_newton(objective, ranks, topology, self.tol, self.max_iter, folds, needed)
+        if fit.status == "collinear":
+            raise ValueError(f"there is no table: {fit.fault}; drop a column")
+        if fit.status != "converged":
+            fault = f"no convergence after {fit.iterations} steps; raise max_iter, or add l2"
+            if isinstance(fit.fault, Separation):
+                fault = f"there is no optimum: {cause(objective, fit.fault)}; merge or drop, or add l2"
             if self.inference or self.cv:
                 raise ValueError(fault)
             warnings.warn(fault, ConvergenceWarning, stacklevel=3)
-        if self.inference:
-            inference = infer(search, terms, sums, self.robust, self.confidence)
-            for note in objective.notes + inference.notes:
-                warnings.warn(note, stacklevel=3)
-        penalties = objective.penalties if path is None else path.penalties[path.chosen]
-        self._answers = {"inference": inference, "cv": path}
-        self.table_, self.cv_results_ = inference and inference.table, path and path.points()
-        self.l1_, self.l2_, self.n_iter_ = penalties.l1, penalties.l2, max(1, search.newton.iterations)
-        self._keep(objective.model(search.unknowns, search.status == "converged"), terms)
+        inference = infer(fit, terms, self.robust, self.confidence) if self.inference else None
+        for note in objective.notes + inference.notes if inference else ():
+            warnings.warn(note, stacklevel=3)
+        self._answers = {"inference": inference, "cv": fit.path}
+        self.table_, self.cv_results_ = inference and inference.table, fit.path and fit.path.points()
+        self.l1_, self.l2_ = objective.penalties.l1, objective.penalties.l2
+        self.n_iter_, self.rounds_ = max(1, fit.iterations), fit.traffic()[0]
+        self._keep(objective.model(fit.unknowns, fit.status == "converged"), terms)
 
     def _keep(self, model: Model, terms: Terms) -> None:
         self._model, self.references_ = model, terms.references

@@ -10,8 +10,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import assert_all_finite, check_array, column_or_1d
 
 from torchnids.estimators.base import SiteEstimator
-from torchnids.study.fitting.concordance import concordant_pairs
-from torchnids.study.fitting.sample import Sample
+from torchnids.study.models.concordance import concordant_pairs
+from torchnids.study.rows.sample import Sample
 from torchnids.transport.ranks import Ranks
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from torchnids.study.fitting.cross_validation import deal
-from torchnids.study.fitting.objective import Objective
+from torchnids.study.fitting.cross_validation import Folds, deal
+from torchnids.study.models.objective import Objective
 from torchnids.transport.ranks import Ranks
 
 _AMOUNT = ("a number of at least 0", lambda value: isinstance(value, Real) and 0 <= float(value) < math.inf)
@@ -46,8 +46,9 @@ def check_parameters(estimator: Any, kind: str) -> None:
         )
 
 
-def folds_of(cv: Any, objective: Objective, seed: int, ranks: Ranks) -> tuple[np.ndarray, int]:
-    """Each row's fold, and the number of folds. Every rank calls this together."""
+def folds_of(estimator: Any, objective: Objective, ranks: Ranks) -> Folds:
+    """Every rank calls this together."""
+    cv, seed = estimator.cv, estimator.random_state
     sample, rows_before = objective.sample, sum(ranks.gather(len(objective.sample))[: ranks.rank])
     with ranks.together(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The groups parameter is ignored")
@@ -62,7 +63,7 @@ def folds_of(cv: Any, objective: Objective, seed: int, ranks: Ranks) -> tuple[np
             folds = len(splits)
             dealt = np.repeat(np.arange(folds), [len(test) for _, test in splits])[np.argsort(held)]
     ranks.agree({"the number of folds": folds})
-    return dealt, folds
+    return Folds(dealt, folds, estimator.cv_rule)
 
 
 def as_names(names: str | Sequence[str]) -> tuple[str, ...]:

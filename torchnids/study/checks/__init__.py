@@ -14,12 +14,12 @@ from typing import NamedTuple
 from torchnids.study.checks.codings import compare_codings, two_valued
 from torchnids.study.checks.constants import compare_constants
 from torchnids.study.checks.identifiers import unfit_features
-from torchnids.study.checks.likeness import class_means
 from torchnids.study.checks.missing_codes import Suspect, find_suspects
 from torchnids.study.checks.profile import Profile, Profiles, columns_of, joined, profile_of
+from torchnids.study.checks.similarity import class_means
 from torchnids.study.checks.units import compare_units
-from torchnids.study.tables.all_sites import Survey
-from torchnids.study.tables.site_table import Part
+from torchnids.study.tables.all_sites import SiteFiles
+from torchnids.study.tables.site_table import SiteRows
 from torchnids.text.scopes import quote
 
 MOST_PROFILES = 20_000
@@ -43,11 +43,9 @@ class Remark(NamedTuple):
     after: str
 
 
-def run_checks(
-    found: Survey, parts: list[Part], least: int, least_squares: bool, thorough: bool = False
-) -> Findings:
-    """Every rank calls this together. `least` is `--min-count`; `thorough` profiles whatever it costs."""
-    notes, warnings = found.remarks()
+def run_checks(found: SiteFiles, parts: list[SiteRows], thorough: bool = False) -> Findings:
+    """Every rank calls this together. `thorough` profiles every column, whatever it costs."""
+    (notes, warnings), least = found.remarks(), found.sources.roles.min_count
     widths = found.from_all([len(part.site.columns) for part in parts])
     several = len(widths) > 1
     if not thorough and sum(widths) > MOST_PROFILES:
@@ -83,20 +81,20 @@ def run_checks(
     for key in profiles:
         warnings += compare_codings(key, profiles, means)
         warnings += compare_units(key, profiles) + compare_constants(key, profiles)
-    if least_squares and found.target in profiles:
+    if found.sources.least_squares and found.target in profiles:
         warnings += two_valued(profiles[found.target])
     return Findings([*dict.fromkeys(notes)], [*dict.fromkeys(warnings)], unshared, profiles)
 
 
 def _exchange_profiles(
-    found: Survey,
-    parts: list[Part],
+    found: SiteFiles,
+    parts: list[SiteRows],
     suspects: dict[tuple[str, str], list[Suspect]],
     least: int,
     thorough: bool,
     several: bool,
 ) -> Profiles:
-    exact = thorough and least <= 1 and (found.shared or found.ranks.size == 1)
+    exact = thorough and least <= 1 and (found.sources.names is None or found.ranks.size == 1)
     own = [
         [key, part.name, asdict(profile_of(part, key, column, suspects[part.name, key], least, exact))]
         for part in parts
@@ -109,7 +107,7 @@ def _exchange_profiles(
     return dict(profiles)
 
 
-def _code_remark(part: Part, key: str, suspect: Suspect, several: bool) -> Remark:
+def _code_remark(part: SiteRows, key: str, suspect: Suspect, several: bool) -> Remark:
     name, code = part.site.table.names[key], f"{suspect.value:.12g}"
     return Remark(
         f"column {name!r} has {code}, far from its other values, in ",

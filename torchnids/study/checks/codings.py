@@ -9,8 +9,8 @@ from collections.abc import Callable
 from itertools import combinations
 
 from torchnids.files.table import text_key
-from torchnids.study.checks.likeness import ClassMeans, are_other_classes
 from torchnids.study.checks.profile import FEWEST_ROWS, Profile, Profiles, joined
+from torchnids.study.checks.similarity import ClassMeans, are_other_classes
 from torchnids.study.tables.category_codes import as_number, as_whole
 from torchnids.text.scopes import quote
 

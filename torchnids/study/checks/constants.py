@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from torchnids.study.checks.likeness import otherwise_alike
 from torchnids.study.checks.profile import Profile, Profiles, joined
+from torchnids.study.checks.similarity import otherwise_alike
 from torchnids.text.scopes import quote
 
 _FEWEST_ROWS = 5

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchnids.files.cells import Cells
 from torchnids.study.tables.category_codes import is_padded
-from torchnids.study.tables.site_table import Site
+from torchnids.study.tables.site_table import SiteTable
 
 _WHO = "(p|pt|pat|patient|u?subj|subject|case|rec|record|study|person|participant|sample|visit|hadm|user)"
 _CLEARLY_ID = re.compile(rf"(^|\W)(id|uid|mrn|ssn|seqn|{_WHO} ?(id ?)?(id|no|nr|num|number|code))\W*$|^id\W")
@@ -17,7 +17,7 @@ _PERHAPS_ID = re.compile(rf"(^|\W)(index|key|no|nr|num|number|row|serial|phone|u
 _DATE_NAME = re.compile(r"date|datum|fecha|stamp|(^|\W)(dob|dod|dt|born|admitted|discharged)(\W|$)")
 
 
-def unfit_features(site: Site) -> Iterator[tuple[str, str]]:
+def unfit_features(site: SiteTable) -> Iterator[tuple[str, str]]:
     """For each such column, what it looks like, and what to do."""
     for key in site.keys:
         column, name, cells = site.columns.get(key), site.table.names[key], site.table.cells[key]

@@ -10,10 +10,10 @@ import numpy as np
 
 from torchnids.files.table import cell_text
 from torchnids.study.checks.missing_codes import Suspect
-from torchnids.study.disclosure import small_group
 from torchnids.study.tables.category_codes import as_number
 from torchnids.study.tables.columns import Column
-from torchnids.study.tables.site_table import SITE_COLUMN, Part, Site
+from torchnids.study.tables.site_table import SITE_COLUMN, SiteRows, SiteTable
+from torchnids.study.tables.small_groups import small_group
 
 FEW_VALUES = 10
 FEWEST_ROWS = 3
@@ -72,7 +72,7 @@ Profiles = dict[str, dict[str, Profile]]
 """By a column's key, and then by site."""
 
 
-def columns_of(site: Site) -> dict[str, Column]:
+def columns_of(site: SiteTable) -> dict[str, Column]:
     """The columns to check: all that are in use, but the one that names the site."""
     columns = {site.target_key: site.target} if site.target_read else {}
     columns |= {site.extra_keys[role]: column for role, column in site.extras.items()}
@@ -81,7 +81,7 @@ def columns_of(site: Site) -> dict[str, Column]:
 
 
 def profile_of(
-    part: Part, key: str, column: Column, suspects: Sequence[Suspect], least: int, exact: bool
+    part: SiteRows, key: str, column: Column, suspects: Sequence[Suspect], least: int, exact: bool
 ) -> Profile:
     """`least` is `--min-count`. With `exact`, the profile stays in this process, and has the extremes."""
     site = part.site

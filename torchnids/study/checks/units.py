@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchnids.study.checks.likeness import otherwise_alike
 from torchnids.study.checks.profile import Profile, Profiles, joined
+from torchnids.study.checks.similarity import otherwise_alike
 from torchnids.text.scopes import quote
 
 _VAST = 15

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from torchnids.study.figures.drawing import png, printable
-from torchnids.study.fitting.terms import INTERCEPT
 from torchnids.study.inference.standard_errors import Inference, interval_texts, p_text
+from torchnids.study.models.terms import INTERCEPT
 
 _MOST_TERMS = 120
 _WIDEST = math.log(1e6)  # A ratio's interval is cut off this far from 1.

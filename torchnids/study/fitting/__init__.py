@@ -1,1 +1,1 @@
-"""From the sites' rows to one fitted model."""
+"""Finding the optimum, by Newton's steps or by gradients, or the proof that there is none."""

@@ -14,21 +14,21 @@ import torch
 from torch import Tensor
 
 from torchnids import problems
-from torchnids.study.fitting.objective import Objective
-from torchnids.study.fitting.standardise import pooled_sum
+from torchnids.convex.newton_sums import Sums
+from torchnids.study.models.objective import Objective
 from torchnids.transport.ranks import Ranks
 
 MAX_PARAMETERS = 100_000_000
 """The most numbers in the models of one rank's agents."""
 
 
-class Shares:
-    """The `problem` for `solve`, and the way back from its rows. `counts` are the local agents' rows."""
+class AgentObjectives:
+    """The `problem` for `solve`, and the way back from its rows."""
 
-    def __init__(self, objective: Objective, counts: np.ndarray, device: torch.device, ranks: Ranks) -> None:
+    def __init__(self, objective: Objective, device: torch.device, ranks: Ranks) -> None:
         self.objective, sample, penalties = objective, objective.sample, objective.penalties
-        self.owners = np.repeat(np.arange(len(counts)), counts)
-        self._shares = np.bincount(self.owners, sample.row_weights, len(counts)) / objective.weight
+        counts = np.bincount(sample.sites)
+        self._shares = np.bincount(sample.sites, sample.row_weights) / objective.weight
         coefficients = objective.outputs * len(objective.columns)
         with ranks.together():
             if len(counts) * coefficients > MAX_PARAMETERS:
@@ -65,23 +65,21 @@ class Shares:
                 device=device,
             )
 
-    def consensus(self, x: Tensor, present: np.ndarray, converged: bool, ranks: Ranks) -> np.ndarray:
+    def consensus(self, x: Tensor, present: np.ndarray, converged: bool, sums: Sums) -> np.ndarray:
         """The mean of the present agents' unknowns.
 
         At convergence they differ by rounding only, so a zero that one agent's prox set holds for all.
         """
         own, penalties, shape = x.cpu().numpy()[present], self.objective.penalties, self.objective.shape
-        total, zeros, agents = pooled_sum(
-            ranks, own.sum(0), (own == 0).sum(0), np.full(own.shape[1], len(own))
-        )
+        total, zeros, agents = sums(own.sum(0), (own == 0).sum(0), len(own))
         mean, penalised = (total / agents).reshape(shape), slice(self.objective.penalised)
         if converged and (penalties.l1 or penalties.group_lasso or penalties.non_negative):
             mean[:, penalised][zeros.reshape(shape)[:, penalised] > 0] = 0.0
         return mean
 
-    def value(self, unknowns: np.ndarray, present: np.ndarray, ranks: Ranks) -> float:
+    def value(self, unknowns: np.ndarray, present: np.ndarray, sums: Sums) -> float:
         """The objective at `unknowns`, over the rows of the agents present."""
         x = torch.from_numpy(unknowns).to(self.problem.device).flatten().repeat(len(present), 1)
         values = self.problem.loss(x) + (self.problem.prox.value(x) if self.problem.prox else 0)
-        total, share = pooled_sum(ranks, values.cpu().numpy()[present].sum(), self._shares[present].sum())
+        total, share = sums(values.cpu().numpy()[present].sum(), self._shares[present].sum())
         return float(total / share)

@@ -9,17 +9,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchnids.convex.newton_sums import Sums
-from torchnids.study.fitting.newton_search import Search, finish
-from torchnids.study.fitting.objective import Objective
-from torchnids.study.fitting.penalties import Penalties
+from torchnids.study.fitting.newton_steps import NewtonFit, take_steps
+from torchnids.study.models.objective import Objective
+from torchnids.study.models.penalties import Penalties
 
 POINTS = 40
 _TOL = 1e-6
+
+
+class Folds(NamedTuple):
+    of_row: np.ndarray
+    number: int
+    rule: str
+    """How the penalty is chosen: "min" or "1se"."""
 
 
 @dataclass
@@ -77,37 +84,36 @@ def deal(objective: Objective, folds: int, seed: int, rows_before: int = 0) -> n
 
 def cross_validate(
     objective: Objective,
-    dealt: np.ndarray,
-    folds: int,
-    rule: str,
+    dealing: Folds,
     sums: Sums,
     tol: float,
     max_iter: int,
-    watch: Callable[[Search, float], object] = lambda *_: False,
-) -> tuple[Search, PenaltyPath | None]:
+    watch: Callable[[NewtonFit, float], object],
+) -> tuple[NewtonFit, PenaltyPath | None]:
     """The fit on all rows at the chosen strength, and the path; None if that fit was stopped or failed.
 
     The objective's penalties give the proportions. Every rank calls this together.
     """
+    dealt, folds, rule = dealing
     (held,) = sums(np.bincount(dealt, objective.sample.row_weights, folds))
     if not held.all():
         raise ValueError(f"there are too few rows to fill {folds} folds; ask for fewer")
     if not objective.penalised:
         raise ValueError("every column is unpenalised, so cross-validation has nothing to choose")
     everything = Penalties(l1=1e100)
-    whole = Search(objective, everything, _TOL, max_iter)
-    parts = [Search(objective, everything, _TOL, max_iter, dealt != fold) for fold in range(folds)]
+    whole = NewtonFit(objective, everything, _TOL, max_iter)
+    parts = [NewtonFit(objective, everything, _TOL, max_iter, dealt != fold) for fold in range(folds)]
     own_losses, points, unknowns = [], [], list[np.ndarray]()
 
-    def settle(searches: list[Search]) -> bool:
+    def settle(fits: list[NewtonFit]) -> bool:
         if (
-            not finish(searches, sums, lambda: watch(whole, len(unknowns) / POINTS))
+            not take_steps(fits, sums, lambda: watch(whole, len(unknowns) / POINTS))
             or whole.status != "converged"
         ):
             return False
-        for fold, part in enumerate(searches[1:], 1):
+        for fold, part in enumerate(fits[1:], 1):
             if part.status != "converged":
-                fault = "has no optimum" if part.runaway else "did not converge"
+                fault = "has no optimum" if part.separation else "did not converge"
                 raise ValueError(
                     f"without fold {fold} of {folds} the fit {fault}, as when an unpenalised category or a "
                     "class has its only rows of some kind there; use more folds, or penalise that column"
@@ -118,8 +124,8 @@ def cross_validate(
         return whole, None
     penalties = [objective.penalties.times(factor) for factor in _factors(whole)]
     for penalty in penalties:
-        for search in (whole, *parts):
-            search.restart(penalty, _TOL)
+        for fit in (whole, *parts):
+            fit.restart(penalty, _TOL)
         if not settle([whole, *parts]):
             return whole, None
         # What the fold adds to the loss: its own rows' loss, or for Cox's model their part in the risk sets.
@@ -139,7 +145,7 @@ def cross_validate(
     return whole, path if settle([whole]) else None
 
 
-def _factors(null: Search) -> np.ndarray:
+def _factors(null: NewtonFit) -> np.ndarray:
     """Multiples of the objective's penalties, from one that leaves next to nothing of the coefficients."""
     objective, (_, gradient, hessian) = null.objective, null.newton.derivatives
     penalties, penalised = objective.penalties, slice(objective.penalised)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from torchnids.convex.newton_sums import Sums
 from torchnids.files.table import listed
-from torchnids.study.fitting.likelihood import Likelihood
-from torchnids.study.fitting.newton_search import Runaway, Search, finish
-from torchnids.study.fitting.objective import Objective
-from torchnids.study.fitting.sample import Sample
-from torchnids.study.fitting.terms import Terms
+from torchnids.study.fitting.newton_steps import NewtonFit, Separation, take_steps
+from torchnids.study.models.likelihood import Likelihood
+from torchnids.study.models.objective import Objective
+from torchnids.study.models.terms import Terms
+from torchnids.study.rows.sample import Sample
 
 
-def cause(objective: Objective, runaway: Runaway) -> str:
-    direction = runaway.direction - runaway.direction[:1] * (objective.outputs > 1)
+def cause(objective: Objective, separation: Separation) -> str:
+    direction = separation.direction - separation.direction[:1] * (objective.outputs > 1)
     terms = listed(Terms.of(objective).involved(objective, direction))
     if objective.kind == "poisson":
         return (
@@ -22,9 +22,9 @@ def cause(objective: Objective, runaway: Runaway) -> str:
         return (
             f"the rows that fail are separated from others at risk by {terms}, so a hazard ratio has no limit"
         )
-    evidence = runaway.evidence or (
+    evidence = separation.evidence or (
         f"a linear rule in {terms} gets every one right"
-        if runaway.complete
+        if separation.complete
         else f"one direction, in {terms}, sets some of them apart and harms no others"
     )
     so = "many models have no loss" if objective.kind == "svm" else "larger coefficients always fit better"
@@ -33,7 +33,7 @@ def cause(objective: Objective, runaway: Runaway) -> str:
 
 def explain(
     objective: Objective,
-    runaway: Runaway,
+    separation: Separation,
     held_out: Sample,
     sums: Sums,
     share_products: bool,
@@ -41,7 +41,7 @@ def explain(
 ) -> str:
     """The cause and the cure, in the words of the command line. Every rank calls this together."""
     merge = "merge a rare category with another (--recode), or leave its column out (--drop)"
-    if runaway.complete:
+    if separation.complete:
         merge = "use fewer columns, and none that gives the outcome away (--drop)"
     cure = "add a penalty, such as --l2 0.01"
     if objective.penalties.bound_coefficients:
@@ -51,8 +51,10 @@ def explain(
     (held,) = sums(len(held_out))
     if held:
         everything = objective.sample + held_out
-        lose_before = Likelihood(objective).tally(runaway.direction)[0]
-        (contradicting,) = sums(Likelihood(objective, everything).tally(runaway.direction)[0] - lose_before)
+        lose_before = Likelihood(objective).tally(separation.direction)[0]
+        (contradicting,) = sums(
+            Likelihood(objective, everything).tally(separation.direction)[0] - lose_before
+        )
         hold_out = f"the hold-out of {held:,.0f} test rows"
         if contradicting and not share_products:
             cure = (
@@ -61,11 +63,11 @@ def explain(
             )
         elif contradicting and _has_optimum(objective, everything, sums):
             cure = f"{hold_out} caused this, since all the rows do have an optimum: pass --test-fraction 0"
-    return f"{cause(objective, runaway)}. {cure[0].upper()}{cure[1:]}"
+    return f"{cause(objective, separation)}. {cure[0].upper()}{cure[1:]}"
 
 
 def _has_optimum(objective: Objective, sample: Sample, sums: Sums) -> bool:
-    other = Objective(objective.schema, sample, objective.loss, objective.penalties, sums.ranks)
-    search = Search.of(other, sums, tol=1e-6, max_iter=60)
-    finish([search], sums)
-    return search.status == "converged"
+    other = Objective(objective.schema, sample, objective.loss, objective.penalties, sums)
+    fit = NewtonFit.of(other, sums, tol=1e-6, max_iter=60)
+    take_steps([fit], sums)
+    return fit.status == "converged"

@@ -16,11 +16,10 @@ import torch
 from torchnids.convex.newton_sums import Sums
 from torchnids.convex.result import Result
 from torchnids.problems.families import Binomial
-from torchnids.study.fitting.agent_objectives import Shares
-from torchnids.study.fitting.newton_search import Runaway, Search, finish
-from torchnids.study.fitting.objective import Objective
-from torchnids.study.fitting.standardise import fill, pooled_sum
-from torchnids.transport.ranks import Ranks
+from torchnids.study.fitting.agent_objectives import AgentObjectives
+from torchnids.study.fitting.newton_steps import NewtonFit, Separation, take_steps
+from torchnids.study.models.objective import Objective
+from torchnids.study.rows.standardise import fill
 
 _NEWTON_UNKNOWNS, _NEWTON_WORK, _NEWTON_STEPS = 800, 2e9, 60
 
@@ -30,12 +29,12 @@ def affords_newton(objective: Objective) -> bool:
     return unknowns <= _NEWTON_UNKNOWNS and objective.rows * unknowns**2 <= _NEWTON_WORK
 
 
-class Separation:
+class SeparationCheck:
     """Looks on while a classifier is fitted. Every rank calls `verdict` together."""
 
-    def __init__(self, shares: Shares, share_products: bool, min_count: int) -> None:
-        self._shares, self._objective = shares, shares.objective
-        self._share_products, self._fewest = share_products, max(1, min_count)
+    def __init__(self, agents: AgentObjectives, may_share_products: bool, min_count: int) -> None:
+        self._agents, self._objective = agents, agents.objective
+        self._share_products, self._fewest = may_share_products, max(1, min_count)
         self._classes = self._objective.schema.classes or []
         self.start_again()
 
@@ -44,7 +43,7 @@ class Separation:
         self._earlier: list[tuple[int, np.ndarray]] = []
         self._looked = self._bounded = False
 
-    def verdict(self, run: Result, ranks: Ranks) -> Runaway | str | None:
+    def verdict(self, run: Result, sums: Sums) -> Separation | str | None:
         """The proof that there is no optimum, or a class's absence in words; None if nothing shows so far."""
         objective, present = self._objective, run.present.numpy()
         first, last, self._looked = not self._looked, run.status != "running", True
@@ -52,9 +51,9 @@ class Separation:
         settled = all_bound or self._bounded
         if settled and not (first or last):
             return None
-        self._ranks, self._used = ranks, present[self._shares.owners] & (objective.sample.row_weights > 0)
+        self._sums, self._used = sums, present[objective.sample.sites] & (objective.sample.row_weights > 0)
         self._own = objective.sample.targets[self._used, None] == np.arange(len(self._classes))
-        if (first or last) and not (sizes := pooled_sum(ranks, self._own.sum(0))[0]).all():
+        if (first or last) and not (sizes := self._sums(self._own.sum(0))[0]).all():
             return (
                 f"no agent present has a row of class {self._classes[sizes.argmin()]!r}. Keep one that does"
             )
@@ -64,10 +63,10 @@ class Separation:
         if first and not objective.penalties.non_negative:
             evidence = self._by_one_feature() or self._by_newton()
         if evidence is None and not self._bounded:
-            evidence = self._by_run(self._shares.consensus(run.x, present, False, ranks), run)
+            evidence = self._by_run(self._agents.consensus(run.x, present, False, sums), run)
         return evidence
 
-    def _by_one_feature(self) -> Runaway | None:
+    def _by_one_feature(self) -> Separation | None:
         """A feature that is never negative and that one class never has, such as a rare category."""
         objective, moments = self._objective, self._objective.moments
         if objective.kind == "svm":
@@ -76,43 +75,45 @@ class Separation:
         columns, members = objective.columns[skipped:], self._own.astype(np.float64)
         features = fill(objective.sample.where(self._used).features, moments.mean)
         signs = [((features > 0).T @ members)[columns], ((features < 0).T @ members)[columns]]
-        above, below = pooled_sum(self._ranks, *signs)
+        above, below = self._sums(*signs)
         for place, label in np.argwhere((above == 0) & (above.any(1) & ~below.any(1))[:, None])[:1]:
             feature, direction = columns[place], np.zeros((len(self._classes), objective.shape[1]))
             direction[label, [skipped + place, -1]] = -moments.deviation[feature], -moments.mean[feature]
             direction = direction if objective.outputs > 1 else direction[1:] - direction[:1]
             name = objective.schema.features[feature]
-            return Runaway(direction, False, f"{name!r} is 0 in every row of class {self._classes[label]!r}")
+            return Separation(
+                direction, False, f"{name!r} is 0 in every row of class {self._classes[label]!r}"
+            )
         return None
 
-    def _by_newton(self) -> Runaway | None:
+    def _by_newton(self) -> Separation | None:
         """Newton's method on the log loss. It also sets `_bounded`."""
-        objective, sums = copy.copy(self._objective), Sums(self._ranks)
+        objective, sums = copy.copy(self._objective), self._sums
         if not (self._share_products and affords_newton(objective)):
             return None
         if objective.kind == "svm":
             objective.family = Binomial()
-        search = Search.of(objective, sums, 1e-6, _NEWTON_STEPS, self._used)
-        finish([search], sums)
-        self._bounded = search.status == "converged" and objective.kind != "svm"
-        return search.runaway
+        fit = NewtonFit.of(objective, sums, 1e-6, _NEWTON_STEPS, self._used)
+        take_steps([fit], sums)
+        self._bounded = fit.status == "converged" and objective.kind != "svm"
+        return fit.separation
 
-    def _by_run(self, unknowns: np.ndarray, run: Result) -> Runaway | None:
+    def _by_run(self, unknowns: np.ndarray, run: Result) -> Separation | None:
         """From the run's own model, and at its end from how that moved over at least the later half."""
         if self._objective.penalties.bound_coefficients or self._objective.penalties.fused:
             unknowns = self._objective.unresisted(unknowns)
-        if not pooled_sum(self._ranks, (~(self._margins(unknowns) > 1e-9)).sum()).item():
-            return Runaway(unknowns, True)
+        if not self._sums((~(self._margins(unknowns) > 1e-9)).sum())[0]:
+            return Separation(unknowns, True)
         if not self._earlier or run.iterations >= 2 * self._earlier[-1][0]:
             self._earlier = [*self._earlier[-1:], (run.iterations, unknowns)]
         if run.status != "running" and len(self._earlier) == 2 and self._objective.kind != "svm":
             move = unknowns - self._earlier[0][1]
             margins = np.sort(np.r_[self._margins(move), np.zeros(self._fewest)])
             extremes = [margins[-self._fewest :].mean(), -margins[: self._fewest].mean()]
-            gain, cost = self._ranks.max(torch.from_numpy(np.array(extremes))).tolist()
+            gain, cost = self._sums.ranks.max(torch.from_numpy(np.array(extremes))).tolist()
             # A run that passes for converged while it still moves this far deserves less benefit of doubt.
             if gain > 0.5 and cost < (1e-2 if run.converged else 1e-3) * gain:
-                return Runaway(move, False, "one direction sets some of them apart and harms no others")
+                return Separation(move, False, "one direction sets some of them apart and harms no others")
         return None
 
     def _margins(self, unknowns: np.ndarray) -> np.ndarray:

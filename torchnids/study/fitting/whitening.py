@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from torchnids.convex.newton_sums import Sums
-from torchnids.study.fitting.likelihood import Likelihood
-from torchnids.study.fitting.objective import Objective
+from torchnids.study.models.likelihood import Likelihood
+from torchnids.study.models.objective import Objective
 
 _RESOLVED, _FLOOR = 1e-6, 1e-12
 """Relative eigenvalues. A direction is free below their product: a singular value of 1e-9."""

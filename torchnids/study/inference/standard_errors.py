@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from torchnids.convex.newton_sums import Sums
-from torchnids.files.table import listed
-from torchnids.study.fitting.newton_search import Search
-from torchnids.study.fitting.objective import Objective
-from torchnids.study.fitting.terms import INTERCEPT, Terms
+from torchnids.study.fitting.result import Fit
 from torchnids.study.fitting.whitening import Whitening
+from torchnids.study.models.objective import Objective
+from torchnids.study.models.terms import INTERCEPT, Terms
 
 RATIOS = {
     "least-squares": None,
@@ -70,40 +68,22 @@ def p_text(p_value: float) -> str:
     return "<1e-300" if p_value < 1e-300 else f"{p_value:.1e}" if p_value < 1e-3 else f"{p_value:.3f}"
 
 
-def obstacle(search: Search, terms: Terms) -> str | None:
-    """Why the rows of an unpenalised search do not determine every term, or None if they do."""
-    objective, whitening = search.objective, search.whitening
-    assert whitening is not None
-    if names := terms.involved(objective, whitening.free.T):
-        within = " within the sites, each of which has its own baseline hazard" * (objective.kind == "cox")
-        if len(names) == 1:
-            return f"{names[0]!r} is collinear with the baseline: it does not vary{within}"
-        return (
-            f"{listed(names, 12)} are collinear{within}: one is constant or a combination of the others, so "
-            "they have no separate estimates"
-        )
-    if _spare_rows(objective, whitening) <= 0 and objective.kind == "least-squares":
-        return (
-            f"{objective.rows:,} rows are fitted exactly by as many terms, which leaves no errors to measure"
-        )
-    return None
-
-
-def infer(search: Search, terms: Terms, sums: Sums, robust: bool, confidence: float) -> Inference:
-    """From a search that has converged, with no `obstacle`. Every rank calls this together."""
+def infer(result: Fit, terms: Terms, robust: bool, confidence: float) -> Inference:
+    """From a fit that has converged. Every rank calls this together."""
     from scipy import special
 
-    objective, whitening, x = search.objective, search.whitening, search.newton.answer
-    assert whitening is not None
-    scatter, pearson = sums(*search.rows.scatter(search.for_rows(x)))
-    spare, linear = _spare_rows(objective, whitening), objective.kind == "least-squares"
+    fit, sums = result.newton, result.sums
+    assert fit is not None and fit.whitening is not None
+    objective, whitening, x = fit.objective, fit.whitening, fit.newton.answer
+    scatter, pearson = sums(*fit.rows.scatter(fit.for_rows(x)))
+    spare, linear = objective.observations - fit.rows.width, objective.kind == "least-squares"
     names, change = _terms_of_x(objective, whitening, terms)
     estimates = change @ x
     if objective.kind != "cox":
         estimates[0] += objective.centre
-    influence = np.linalg.solve(search.newton.derivatives.hessian * objective.weight, change.T)
+    influence = np.linalg.solve(fit.newton.derivatives.hessian * objective.weight, change.T)
     if robust:
-        variances = (influence * (search.from_rows(scatter) @ influence)).sum(0)
+        variances = (influence * (fit.from_rows(scatter) @ influence)).sum(0)
     else:
         variances = (influence * change.T).sum(0) * (pearson / spare if linear else 1)
     errors, tail = np.sqrt(variances.clip(min=0)), (1 - confidence) / 2
@@ -136,10 +116,6 @@ def infer(search: Search, terms: Terms, sums: Sums, robust: bool, confidence: fl
             "(--robust), and numbers of like rows need --weight-kind counts"
         )
     return inference
-
-
-def _spare_rows(objective: Objective, whitening: Whitening) -> float:
-    return (objective.weight if objective.loss.counts else objective.rows) - whitening.basis.shape[1]
 
 
 def _terms_of_x(

@@ -12,31 +12,44 @@ from torchnids.files.streams import stem
 from torchnids.files.table import Table, listed, name_key
 from torchnids.study.tables.category_codes import as_whole
 from torchnids.study.tables.cleaning import check_rules
-from torchnids.study.tables.site_table import Part, Roles, Site
+from torchnids.study.tables.site_table import Roles, SiteRows, SiteTable
 from torchnids.transport.ranks import Ranks
 
 
+@dataclass(frozen=True)
+class Sources:
+    """A reader for each of this rank's files, and what the user has said of them."""
+
+    readers: Sequence[Callable[[], Table]]
+    roles: Roles
+    names: Sequence[str] | None = None
+    """With names, each file is one site. Without, all ranks read the same file and divide it."""
+    classify: bool | None = None
+    """Whether the target holds classes; None tells from its values."""
+    least_squares: bool = False
+    """Whether a target of numbers is fitted as a quantity, which is worth a warning if it has two values."""
+
+
 @dataclass
-class Survey:
-    sites: list[Site]
+class SiteFiles:
+    sites: list[SiteTable]
     """This rank's files, but for those that could not be read."""
     ranks: Ranks
-    shared: bool
-    """Whether all ranks read the same file."""
+    sources: Sources
     target: str
     faults: list[Exception]
     notes: list[str]
 
     @property
-    def sources(self) -> str:
+    def paths(self) -> str:
         return ", ".join(site.table.source for site in self.sites)
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[SiteRows]:
         return [part for site in self.sites for part in site.parts()]
 
     def from_all(self, items: list[Any]) -> list[Any]:
         """The JSON-able `items` of every file's reader, in order."""
-        return items if self.shared else from_all(self.ranks, items)
+        return items if self.sources.names is None else from_all(self.ranks, items)
 
     def remarks(self) -> tuple[list[str], list[str]]:
         """This rank's notes and warnings so far."""
@@ -44,26 +57,21 @@ class Survey:
         return notes, [warning for site in self.sites for warning in site.warnings]
 
 
-def survey(
-    readers: Sequence[Callable[[], Table]],
-    names: Sequence[str] | None,
-    roles: Roles,
-    ranks: Ranks,
-    classify: bool | None,
-) -> Survey:
+def read_sites(sources: Sources, ranks: Ranks) -> SiteFiles:
     """Every rank calls this together. Faults of the files are not raised, but returned."""
-    sites: list[Site] = []
+    roles, names, classify = sources.roles, sources.names, sources.classify
+    sites: list[SiteTable] = []
     faults: list[Exception] = []
     with ranks.together():
         check_rules(roles.rules, roles.match_case)
         if roles.site_intercepts and names is None and roles.agent_column is None:
             raise ValueError("--site-intercepts needs sites: give a file for each, or --agent-column")
-        for place, read in enumerate(readers):
+        for place, read in enumerate(sources.readers):
             with noting(faults):
                 table = read()
                 faults += table.faults
                 with blaming_memory_on(table.source):
-                    sites.append(Site(table, roles, names[place] if names else stem(table.source)))
+                    sites.append(SiteTable(table, roles, names[place] if names else stem(table.source)))
         kinds = [site.target_kind() if classify is None else None for site in sites]
     own = [[site.table.source, site.target_key, kind] for site, kind in zip(sites, kinds, strict=True)]
     told = from_all(ranks, [{"names": list(names or ()), "heads": own}])
@@ -86,7 +94,7 @@ def survey(
         known = [sites[0].name, *(sites[0].owner.levels or {} if sites[0].owner else {}).values()]
     faults = [*_unknown_sites(roles, known), *faults]
     target = heads[0][1] if heads else ""
-    return Survey(sites, ranks, names is None, target, faults, _idle_rules(roles, sites, names is None))
+    return SiteFiles(sites, ranks, sources, target, faults, _idle_rules(roles, sites, names is None))
 
 
 def from_all(ranks: Ranks, items: list[Any]) -> list[Any]:
@@ -108,7 +116,7 @@ def _unknown_sites(roles: Roles, known: list[str]) -> list[Exception]:
     ]
 
 
-def _idle_rules(roles: Roles, sites: list[Site], shared: bool) -> list[str]:
+def _idle_rules(roles: Roles, sites: list[SiteTable], shared: bool) -> list[str]:
     notes = []
     for rule in dict.fromkeys(roles.rules):
         meant = [s for s in sites if shared or rule.site is None or name_key(rule.site) == name_key(s.name)]

@@ -14,7 +14,7 @@ from torchnids.study.tables.site_table import SITE_COLUMN, Roles
 
 
 def pool_schema(sites: list[dict[str, Any]], target: str, roles: Roles) -> tuple[Schema, list[str]]:
-    """The schema and notes for the user, from each `Site.describe()`. Columns keep the first site's order."""
+    """The schema and notes, from each `SiteTable.describe()`. Columns keep the first site's order."""
     names = {key: name for site in reversed(sites) for key, name in site["names"].items()}
     if len({site["source"] for site in sites}) < len(sites):  # Sites on different machines may share a path.
         sites = [site | {"source": f"{site['source']} (agent {agent})"} for agent, site in enumerate(sites)]

@@ -45,15 +45,15 @@ class Roles:
 
 
 @dataclass
-class Part:
+class SiteRows:
     """The rows of one site: those of a file, or those with one value in `--agent-column`."""
 
     name: str
-    site: Site
+    site: SiteTable
     rows: np.ndarray
 
 
-class Site:
+class SiteTable:
     """A fault in one column goes to `table.faults`, and the others are still read."""
 
     def __init__(self, table: Table, roles: Roles, name: str) -> None:
@@ -130,16 +130,16 @@ class Site:
             needed[self.owner_key] = self.owner
         self.kept = complete_rows(self.table, needed, self.columns, self.roles.missing)
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[SiteRows]:
         """The `kept` rows of each site in this file, in the order of the agents."""
         if self.owner is None:
-            return [Part(self.name, self, self.kept)]
+            return [SiteRows(self.name, self, self.kept)]
         owners, levels = self.owner.values[self.kept], self.owner.levels or {}
         order = np.argsort(owners, kind="stable")
         starts = np.searchsorted(owners[order], np.arange(len(levels) + 1))
         rows = dict(zip(levels.values(), np.split(self.kept[order], starts[1:]), strict=False))
         names = in_order({key: name for key, name in levels.items() if len(rows[name])})
-        return [Part(name, self, rows[name]) for name in names]
+        return [SiteRows(name, self, rows[name]) for name in names]
 
     def describe(self) -> dict[str, Any]:
         """What the sites need of each other to agree on the features: the names of columns and categories."""

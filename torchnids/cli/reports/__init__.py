@@ -1,0 +1,1 @@
+"""What `check` and `fit` print and write."""

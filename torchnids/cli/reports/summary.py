@@ -1,0 +1,205 @@
+"""What `fit` says at the end: one object for programs, and a few lines for people."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from torchnids.cli.console import score_text
+from torchnids.cli.settings.sources import EXAMPLE
+from torchnids.cli.settings.study import Study
+from torchnids.files.table import listed
+from torchnids.study.fitting.result import Fit
+from torchnids.study.inference.standard_errors import Inference
+from torchnids.study.models.model import Model
+from torchnids.study.models.objective import Objective
+from torchnids.study.models.scores import measure
+from torchnids.study.models.terms import Terms
+from torchnids.study.rows.sample import Sample
+
+VERSION = 1
+_SMALLEST_GROUP = 5  # Of the rows whose mean score a site sends for the AUC.
+_MOST_CONTRASTS = 24
+
+
+def summarise(
+    study: Study,
+    settings: Namespace,
+    run: Fit,
+    terms: Terms,
+    inference: Inference | None,
+    ending: dict[str, Any],
+) -> tuple[dict[str, Any], Model]:
+    """The report and the model. `ending` has the message, reason and folder. Every rank calls this."""
+    objective, rows = study.objective, study.rows
+    with np.errstate(all="ignore"):  # A run that diverged is reported too.
+        unknowns = run.unknowns * (np.nan if run.newton and not run.has_model else 1)
+        model = objective.model(unknowns, run.status == "converged")
+        train = _scores(study, model, rows.train.where(run.present[rows.train.sites]), run)
+        test = _scores(study, model, rows.test, run) if settings.test_fraction else None
+        contrasts = _contrasts(model, terms) if run.has_model else None
+    rounds, own_bytes = run.traffic()
+    own = {
+        "agents": np.array(rows.local)[run.present].tolist(),
+        "bytes": own_bytes,
+        "held": len(rows.test),
+    }
+    parts = [part for part in run.sums.ranks.gather(own, "the report") if part]
+    here, held = {agent for part in parts for agent in part["agents"]}, sum(part["held"] for part in parts)
+    if train and held > (test["rows"] if test else 0) and study.min_count:
+        study.notes.append(
+            f"the test scores leave out sites with fewer test rows than --min-count {study.min_count}"
+        )
+    report = {
+        "version": VERSION,
+        "converged": run.status == "converged",
+        "status": run.status,
+        "message": ending["message"],
+        **model.parameters(),
+        "features": rows.schema.features,
+        "contrasts": contrasts,
+        "references": terms.references,
+        "target": rows.schema.target,
+        "classes": rows.schema.classes,
+        "model": model.kind,
+        "l1": objective.penalties.l1,
+        "l2": objective.penalties.l2,
+        "objective": run.value,
+        "iterations": run.iterations,
+        "residual": run.residual,
+        "rounds": rounds,
+        "bytes_sent": sum(part["bytes"] for part in parts),
+        "train": train,
+        "test": test,
+        "hold_out": _hold_out(sum(rows.counts[agent] for agent in here), held),
+        "agents": len(rows.names),
+        "agent_rows": dict(zip(rows.names, rows.counts, strict=True)),
+        "absent": [name for agent, name in enumerate(rows.names) if agent not in here],
+        "method": settings.method,
+        "gossip": settings.gossip,
+        "precondition": settings.precondition,
+        "reason": ending["reason"],
+        "notes": study.notes,
+        "out": ending["out"],
+    }
+    if inference is not None:
+        about = ("ratio", "robust", "confidence", "degrees_of_freedom")
+        report |= {
+            "table": inference.table,
+            "inference": {key: getattr(inference, key) for key in about},
+        }
+    if path := run.path:
+        report["cv"] = {"folds": path.folds, "rule": path.rule, "chosen": path.chosen, "path": path.points()}
+    return report, model
+
+
+def model_name(objective: Objective) -> str:
+    classes, aim = objective.schema.classes, ""
+    if classes:
+        aim = f" = {classes[1]!r}" if objective.outputs == 1 else f" ({len(classes)} classes)"
+    return f"{objective.kind} for {objective.schema.target!r}{aim}"
+
+
+def describe_study(study: Study, settings: Namespace) -> list[tuple[str, str]]:
+    objective, rows = study.objective, study.rows
+    source = settings.data[0] if len(settings.data) == 1 and not study.private else f"{len(rows.names)} files"
+    source = source if settings.data else EXAMPLE
+    terms = [f"{key.replace('_', '-')} {value:g}" for key, value in objective.penalties.strengths.items()]
+    terms = terms + ["non-negative"] * settings.non_negative or ["no penalty"]
+    terms += [f"{listed(objective.penalties.unpenalised)} unpenalised"] * bool(settings.unpenalised)
+    terms += [f"{role} {name!r}" for role, name in rows.schema.extras.items()]
+    terms += ["an intercept for each site"] * settings.site_intercepts
+    if objective.kind == "cox":
+        terms.append("stratified by site, Efron's ties" if len(rows.names) > 1 else "Efron's ties")
+    graph = "the federation's links" if settings.federation else f"topology {settings.topology}"
+    low, high = min(rows.counts), max(rows.counts)
+    each = f"{low:,} to {high:,} rows" if low < high else f"{low:,} rows" if low > 1 else "one row"
+    return [
+        ("data", f"{source}: {sum(rows.counts):,} training rows, {rows.schema.width:,} features"),
+        ("model", f"{model_name(objective)}; {', '.join(terms)}"),
+        ("agents", f"{len(rows.names):,} with {each} each; {graph}"),
+    ]
+
+
+def describe_fit(
+    report: dict[str, Any], model: Model, study: Study, fit: Fit, terms: Terms
+) -> list[tuple[str, str]]:
+    outcome = "converged" if report["converged"] else "NOT CONVERGED"
+    result = f"{outcome} after {report['iterations']:,} iterations; residual {report['residual']:.1e}"
+    lines = [
+        ("method", f"{report['method']}, gossip {report['gossip']}, precondition {report['precondition']}"),
+        ("why", report["reason"]),
+        ("result", "NOT FITTED" if report["status"] == "collinear" else result),
+        ("traffic", f"{report['rounds']:,} rounds, {report['bytes_sent'] / 1e6:,.3f} MB"),
+    ]
+    if report["absent"]:
+        lines.append(
+            ("absent", f"{', '.join(report['absent'])}: the model is that of the other agents' rows")
+        )
+    if cv := report.get("cv"):
+        chosen = cv["path"][cv["chosen"]]
+        rule = (
+            "the least held-out loss"
+            if cv["rule"] == "min"
+            else "a loss within one standard error of the least"
+        )
+        text = f"{cv['folds']} folds chose the penalty among {len(cv['path'])} multiples of it, for {rule}"
+        lines.append(("cv", f"{text}: {chosen['loss']:.4g} +- {chosen['std_error']:.2g}"))
+    if fit.has_model:
+        lines += [("hold-out", report["hold_out"])] * bool(report["hold_out"])
+        lines.append(("objective", f"{report['objective']:.10g}"))
+        lines += [(part, score_text(report[part])) for part in ("train", "test") if report[part]]
+        if "table" not in report:
+            lines.append(
+                ("non-zero", f"{np.count_nonzero(model.coef):,} of {model.coef.size:,} coefficients")
+            )
+            lines += _effects(model, study, terms) if len(model.coef) == 1 else []
+    return [*lines, ("saved in", report["out"])]
+
+
+def _scores(study: Study, model: Model, sample: Sample, run: Fit) -> dict[str, Any] | None:
+    if np.isnan(model.intercept).all():
+        return None
+    fewest = study.min_count
+    if study.private:
+        sample = sample.where(np.bincount(sample.sites)[sample.sites] >= fewest)
+    group = max(_SMALLEST_GROUP, fewest) if study.private else 1
+    return measure(model.kind, model.scores(sample.features, sample.offset), sample, run.sums, group)
+
+
+def _hold_out(used: int, held: int) -> str | None:
+    if not held:
+        return None
+    return (
+        f"the model was fitted on {used / (used + held):.0%} of the rows ({used:,} of {used + held:,}), and "
+        "the rest were held out for the test scores; --test-fraction 0 uses all"
+    )
+
+
+def _contrasts(model: Model, terms: Terms) -> dict[str, Any]:
+    """Each category's effect against its column's reference, shaped as an entry of `intercept`."""
+    effects = terms.effects(model.coef) + 0.0
+    values = effects[0] if len(effects) == 1 else effects.T
+    return {terms.names[term]: values[term].tolist() for term in np.flatnonzero(terms.against >= 0)}
+
+
+def _effects(model: Model, study: Study, terms: Terms) -> list[tuple[str, str]]:
+    effects, features = terms.effects(model.coef)[0] + 0.0, model.schema.features
+
+    def shown(some: Any) -> str:
+        """Terms of one column."""
+        against = terms.against[some[0]]
+        listing = ", ".join(f"{terms.names[term]} {effects[term]:+.4g}" for term in some)
+        return listing if against < 0 else f"{listing} against {features[against]}"
+
+    order = np.argsort(-abs(effects) * study.objective.moments.deviation[terms.features])[:3]
+    strongest = ", ".join(shown([term]) for term in order if effects[term])
+    categories = np.flatnonzero(terms.against >= 0)
+    first = categories[:_MOST_CONTRASTS]
+    contrasts = [shown(first[terms.against[first] == one]) for one in np.unique(terms.against[first])]
+    if len(categories) > len(first):
+        contrasts.append(f"and {len(categories) - len(first):,} more in report.json")
+    lines = [("" if line else "contrasts", text) for line, text in enumerate(contrasts)]
+    return [("strongest", strongest)] * bool(strongest) + lines

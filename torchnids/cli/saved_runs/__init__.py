@@ -1,0 +1,1 @@
+"""A run's folder: its record, its progress and checkpoints, and resuming it."""

@@ -1,0 +1,1 @@
+"""Which rows each agent trains on and tests on, as numbers."""
