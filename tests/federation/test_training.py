@@ -272,9 +272,9 @@ def test_after_cuts_kills_freezes_and_restarts_all_end_on_the_optimum_of_all_the
 
 def slow_fit(name, hold):
     """With `hold`, the site stops for good at its third check, to be killed."""
-    from torchnids.cli.watch import Watch
+    from torchnids.cli.saved_runs.progress import GradientProgress
 
-    watch, checks = Watch.__call__, []
+    watch, checks = GradientProgress.__call__, []
 
     def watching(self, run):
         checks.append(run.iterations)
@@ -283,7 +283,7 @@ def slow_fit(name, hold):
             until(lambda: False)
         return watch(self, run)
 
-    Watch.__call__ = watching
+    GradientProgress.__call__ = watching
     return fit_at(
         name, "--survive", "--tol", "1e-12", "--checkpoint-every", "0", *["--resume"] * (hold is None)
     )
