@@ -11,7 +11,7 @@ from torch import nn
 from benchmarks import processes
 from benchmarks.devices import chosen_device, finished
 from benchmarks.timing import Timings, report
-from torchnids import NIDSOptimizer
+from torchnids import NIDSOptimizer, federate
 
 UNCOMPRESSED: dict[str, dict[str, Any]] = {
     "NIDS": {},
@@ -44,6 +44,8 @@ def trainer(kind: str, device: str) -> Callable[[], None]:
         model = nn.parallel.DistributedDataParallel(model, gradient_as_bucket_view=True)
     build = NIDSOptimizer if kind in OURS else torch.optim.SGD
     optimizer = build(model.parameters(), 1e-4, **OURS.get(kind, {}))
+    if kind == "federate":
+        federate(model, optimizer)
 
     def step() -> None:
         optimizer.zero_grad()
@@ -57,14 +59,14 @@ def trainer(kind: str, device: str) -> Callable[[], None]:
 
 
 def main(device: str) -> None:
-    kinds = ["no communication", "DDP", "Decent-DP", *OURS]
+    kinds = ["no communication", "DDP", "Decent-DP", "federate", *OURS]
     if device == "cuda":
         kinds.remove("survive")  # NCCL cannot.
     timings = Timings({kind: finished(trainer(kind, device), device) for kind in kinds}, turns=15, calls=5)
     if dist.get_rank() == 0:
         for kind in kinds:
             what = f"{kind} ({timings.median(kind) * 1e3:.1f} ms), times DDP"
-            report(what, timings.ratio(kind, "DDP"), at_most=0.9 if kind == "8-bit" else None)
+            report(what, timings.ratio(kind, "DDP"), at_most={"8-bit": 0.9, "federate": 1.05}.get(kind))
         best = min(UNCOMPRESSED, key=lambda kind: timings.ratio(kind, "DDP"))
         report(f"the best uncompressed, {best}, times DDP", timings.ratio(best, "DDP"), at_most=1)
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from torchnids.mixing.network import NetworkChange
     from torchnids.monitor import Monitor
     from torchnids.optim import DecentralizedOptimizer, NIDSAdamW, NIDSOptimizer
+    from torchnids.optim.federated import federate
     from torchnids.parameters.private import keep_private
     from torchnids.replicas import Replicas
     from torchnids.topology import Topology
@@ -43,6 +44,7 @@ __all__ = [
     "connect",
     "data",
     "estimate_lipschitz",
+    "federate",
     "keep_private",
     "plan",
     "problems",
@@ -62,6 +64,7 @@ _HOMES = {
     "Topology": "topology",
     "connect": "federation.connect",
     "estimate_lipschitz": "convex.lipschitz",
+    "federate": "optim.federated",
     "keep_private": "parameters.private",
     "plan": "convex.plan",
     "solve": "convex.solve",

@@ -68,6 +68,13 @@ def fit_rows(rows: Tensor, k: int) -> Tensor:
     return mean.to(rows.dtype).expand(k, *rows.shape[1:])
 
 
+def fits_links(runner: RuleRunner, saved: Mapping[str, Any], links: Mapping[str, Tensor]) -> bool:
+    """Whether the tensors `links` of `saved` belong to this graph, its agents' ranks and this mixer."""
+    network = runner.network
+    same_graph = saved["counts"] == network.counts and saved["fingerprint"] == network.topology.fingerprint()
+    return same_graph and {name: len(rows) for name, rows in links.items()} == runner.link_rows()
+
+
 def restore(runner: RuleRunner, saved: Mapping[str, Any], reach: float) -> bool:
     """Load `saved` on every rank at once; return whether it needed repair, which is also warned of.
 
@@ -86,9 +93,7 @@ def restore(runner: RuleRunner, saved: Mapping[str, Any], reach: float) -> bool:
         "age": saved["age"],
         "agents": sum(saved["counts"]),
         "own": saved["first"] == network.first and all(len(value) == network.k for value in rows.values()),
-        "links": saved["counts"] == network.counts
-        and saved["fingerprint"] == network.topology.fingerprint()
-        and {name: len(value) for name, value in links.items()} == runner.link_rows(),
+        "links": fits_links(runner, saved, links),
         "unbalanced": holds_part_of_correction(links) or network.mixer.restarts_correction,
     }
     everyone = ranks.gather(mine, DOING)

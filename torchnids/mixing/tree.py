@@ -16,6 +16,8 @@ from torchnids.mixing.row_moves import RowMove, as_index, take
 from torchnids.tensors.devices import upload
 from torchnids.topology.tree import shallowest_tree
 from torchnids.transport import trees
+from torchnids.transport.background import finish_background_work
+from torchnids.transport.clear import Clear
 from torchnids.transport.ranks import FloatsIn, Ranks
 
 
@@ -55,12 +57,18 @@ class TreeLinks:
         self.beyond = np.where(self.to_parent, self.agents - self.shape.size[near], self.shape.size[far])
         self.root = int(np.flatnonzero(present)[self.shape.parent.argmin()])
 
-    def sum(self, tensor: Tensor, doing: str, series: str = "") -> Tensor:
+    def sum(self, tensor: Tensor, doing: str, series: str = "", clear: Clear | None = None) -> Tensor:
         """The sum of `tensor` over the ranks, with the same bits on all. The caller counts the traffic."""
-        return self.ranks.tree_reduce(tensor.contiguous(), self._rank_tree, "sum", doing, series)
+        finish_background_work()
+        return self.ranks.tree_reduce(tensor.contiguous(), self._rank_tree, "sum", doing, series, clear)
 
-    def start_sum(self, tensor: Tensor, doing: str, may_linger: bool) -> Callable[[], Tensor]:
-        total = self.sum(tensor, doing)
+    def start_sum(
+        self, tensor: Tensor, doing: str, may_linger: bool, series: str = ""
+    ) -> Callable[[], Tensor]:
+        """`sum`, which if it `may_linger` goes on while the caller computes. The result waits for it."""
+        if may_linger and self.ranks.size > 1:
+            return self.ranks.start_sum(tensor, self._rank_tree, doing, series)
+        total = self.sum(tensor, doing, series)
         return lambda: total
 
     def count(self, row_bytes: int, rounds: int) -> None:

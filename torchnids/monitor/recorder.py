@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchnids.monitor import events, logged, picture
-from torchnids.optim.wrappers import find_ours
+from torchnids.optim.wrappers import require_ours
 from torchnids.topology import Topology
 from torchnids.transport.ranks import PeerError, Ranks
 
@@ -35,8 +35,8 @@ class Monitor:
 
     Args:
         log_dir: the run's directory. A resumed run takes the same one.
-        optimizer: a torchnids optimizer, whose steps then time the reports. Without one, `log` counts its
-            own calls and reports the first rank's values alone.
+        optimizer: a torchnids optimizer or a run of `federate`, whose steps then time the reports. Without
+            one, `log` counts its own calls and reports the first rank's values alone.
         every: steps between reports, 200 by default. For `solve` the default is every check at first, and
             then one for each 5% of progress.
         hparams: shown beside the optimizer's own settings.
@@ -52,9 +52,7 @@ class Monitor:
         *,
         process_group: Any = None,
     ) -> None:
-        if optimizer is not None and find_ours(optimizer) is None:
-            raise TypeError(f"Monitor takes a torchnids optimizer or None, got {type(optimizer).__name__}")
-        optimizer = find_ours(optimizer)
+        optimizer = None if optimizer is None else require_ours(optimizer, "Monitor")
         self.log_dir, self.every = Path(log_dir), every
         self._optimizer, self._hparams = optimizer, dict(hparams or {})
         self._ranks: Ranks = Ranks(process_group) if optimizer is None else optimizer.ranks
@@ -200,7 +198,8 @@ class Monitor:
 
     def _report_optimizer(self) -> None:
         statistics = self._optimizer.statistics()
-        samples = {name: statistics.pop(name).double().cpu().numpy() for name in ("lr", "spread")}
+        by_agent = [name for name, value in statistics.items() if isinstance(value, Tensor)]
+        samples = {name: statistics.pop(name).double().cpu().numpy() for name in by_agent}
         self._write(self._step, statistics, samples, self._optimizer.topology)
         self._reported = self._step
 

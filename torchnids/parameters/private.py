@@ -38,6 +38,10 @@ def is_private(layer: nn.Module, key: str) -> bool:
     return _ALL in marks or key in marks
 
 
+def has_private_part(layer: nn.Module) -> bool:
+    return _MARK in vars(layer)
+
+
 def private_parameters(module: nn.Module) -> set[int]:
     """The ids of `module`'s private parameters."""
     layers = without_agent_axis(module).modules()

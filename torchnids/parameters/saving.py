@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from torchnids.engine import saving
+from torchnids.engine.runner import RuleRunner
 from torchnids.mixing.base import LAYOUT_PREFIX
 from torchnids.parameters.groups import agent_scales
 from torchnids.parameters.optimizer_state import OptimizerState
+from torchnids.parameters.segments import Segment
 
 NOT_SAVED = ("params", "param_names", "prox")
 _OWN_SCALE = "own_lr_scale"
@@ -31,6 +33,7 @@ def pack(state: OptimizerState) -> dict[str, Any]:
         "state": tensors,
         "optimizer": state.groups.filter.name,
         "groups": [_saved_group(group) for group in state.groups.settings],
+        "parameter_names": [segment.name for segment in state.groups.segments],
         "groups_of": [state.network.first, state.network.k],
         "segments": [
             [s.group, list(s.shape), s.trained, s.taken, s.total, s.gain] for s in state.groups.segments
@@ -38,12 +41,28 @@ def pack(state: OptimizerState) -> dict[str, Any]:
     }
 
 
-def check(state: OptimizerState, saved: Mapping[str, Any]) -> None:
-    saving.check(state.runner, saved)
-    if (kind := saved.get("optimizer")) != state.groups.filter.name:
+def check_kind(runner: RuleRunner, saved: Mapping[str, Any], kind: str) -> None:
+    saving.check(runner, saved)
+    if (found := saved.get("optimizer")) != kind:
         raise ValueError(
-            f"the state is of {_OPTIMIZERS[kind]}, not of {_OPTIMIZERS[state.groups.filter.name]}"
+            f"the state is of {_OPTIMIZERS.get(found, found)}, not of {_OPTIMIZERS.get(kind, kind)}"
         )
+
+
+def check_names(saved: Mapping[str, Any], segments: Sequence[Segment]) -> None:
+    """A state is known by position, so the same names in another order would load into the wrong places."""
+    theirs, ours = saved.get("parameter_names", ()), [segment.name for segment in segments]
+    if sorted(theirs) == sorted(ours) and theirs != ours:
+        there, here = next(pair for pair in zip(theirs, ours, strict=True) if pair[0] != pair[1])
+        raise ValueError(
+            f"the state has {there} where this run has {here}; declare the layers in the order in which the "
+            "first rank had them when it was saved"
+        )
+
+
+def check(state: OptimizerState, saved: Mapping[str, Any]) -> None:
+    check_kind(state.runner, saved, state.groups.filter.name)
+    check_names(saved, state.groups.segments)
     theirs = [(group, tuple(shape)) for group, shape, *_ in saved["segments"]]
     if len(theirs) != len(state.groups.segments) or len(saved["groups"]) != len(state.groups.settings):
         raise ValueError(

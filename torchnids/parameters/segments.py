@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchnids.parameters.matching import in_order_of
 from torchnids.parameters.private import private_parameters
 from torchnids.replicas import owner
 
@@ -125,6 +126,10 @@ def aligned(per_agent: Sequence[Iterable[Any]]) -> list[Segment]:
     for agent, named in enumerate(lists):
         if len(named) != len(lists[0]):
             raise ValueError(f"agent {agent} has {len(named)} parameters but agent 0 has {len(lists[0])}")
+    wanted = [name for name, _ in lists[0]]
+    lists = [
+        in_order_of(wanted, named, [name for name, _ in named], f"agent {n}") for n, named in enumerate(lists)
+    ]
     segments = []
     for same in zip(*lists, strict=True):
         name, first = same[0]

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import gc
 from collections.abc import Sequence
+from typing import Any
 
 from torch import nn
 
@@ -42,5 +43,9 @@ def models_of(segments: Sequence[Segment]) -> list[nn.Module]:
 
 
 def live_modules(kind: type[nn.Module] = nn.Module) -> list[nn.Module]:
+    return [module for module in live_objects(kind) if "_modules" in vars(module)]
+
+
+def live_objects(kinds: type | tuple[type, ...]) -> list[Any]:
     """Asks for each object's `type`, since `isinstance` would wake lazy proxies."""
-    return [item for item in gc.get_objects() if issubclass(type(item), kind) and "_modules" in vars(item)]
+    return [item for item in gc.get_objects() if issubclass(type(item), kinds)]

@@ -82,6 +82,10 @@ class Transport(ABC):
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
         """The first live rank's `tensor`."""
 
+    def start_all_reduce(self, tensor: Tensor, doing: str) -> Callable[[], Tensor] | None:
+        """Start a sum that the backend carries on by itself, if it has one. The result waits for it."""
+        return None
+
     def masked_sum(self, tensor: Tensor, doing: str, tree: Tree | None, series: str) -> Tensor:
         """The sum of a `secure` transport, of which only the total can be read; see `Ranks.sum`."""
         raise NotImplementedError

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from functools import cached_property, partial
@@ -120,6 +120,18 @@ class DistributedTransport(Transport):
             post = partial(self.post, doing=doing, stream="tree")
             reduce_in_place(total, op, *place_in(tree, self.rank), post)
         return total.to(tensor.device)
+
+    def start_all_reduce(self, tensor: Tensor, doing: str) -> Callable[[], Tensor] | None:
+        total = self._copy_to_wire(tensor)
+        with self._collective(doing):
+            work = dist.all_reduce(total, group=self._group, async_op=True)
+
+        def wait() -> Tensor:
+            with self._collective(doing):
+                self._wait(work)
+            return total.to(tensor.device)
+
+        return wait
 
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
         wire = self._copy_to_wire(tensor)

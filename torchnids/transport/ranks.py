@@ -18,7 +18,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchnids.transport.background import in_background
 from torchnids.transport.base import (
+    CPU,
     NOT_FINITE,
     PeerError,
     Quorum,
@@ -229,6 +231,20 @@ class Ranks:
             return self._transport.masked_sum(tensor, doing, tree, series)
         self._allow_unmasked("a maximum", doing, clear)
         return self._transport.reduce(tensor, op, doing, tree)
+
+    def start_sum(self, tensor: Tensor, tree: Tree | None, doing: str, series: str) -> Callable[[], Tensor]:
+        """`tree_reduce`, going on while the caller computes. Leave `tensor` alone until it is waited for.
+
+        Before any other message, call `finish_background_work`.
+        """
+        if tree is None and (wait := self._transport.start_all_reduce(tensor, doing)) is not None:
+            return wait
+        if self.wire_device(tensor.device) != CPU:  # NCCL's sends are not safe beside another thread's.
+            total = self.tree_reduce(tensor, tree, "sum", doing, series)
+            return lambda: total
+        own = tensor.to(CPU)
+        outcome = in_background(lambda: self.tree_reduce(own, tree, "sum", doing, series))
+        return lambda: outcome().to(tensor.device)
 
     def broadcast(self, tensor: Tensor, doing: str = "set-up", clear: Clear | None = None) -> Tensor:
         """The leader's `tensor`."""

@@ -26,6 +26,9 @@ class SurvivingTransport(DistributedTransport):
         parts = torch.stack(list(self._gather_tensors(self._copy_to_wire(tensor), doing).values()))
         return (parts.sum(0) if op == "sum" else parts.amax(0)).to(tensor)
 
+    def start_all_reduce(self, tensor: Tensor, doing: str) -> None:
+        return None
+
     def broadcast(self, tensor: Tensor, doing: str) -> Tensor:
         if len(self.gather("null", doing)) == self.size:  # Not all ranks may know of a loss yet.
             return super().broadcast(tensor, doing)
