@@ -23,11 +23,24 @@ def started_alike(entry: ModelTensor) -> bool:
     return entry.key in _started_alike.get(entry.layer, ())
 
 
-@torch.no_grad()
 def synchronise(segments: Sequence[Segment], network: Network) -> None:
-    """Give every agent agent 0's values. Only the tensors that differ are sent."""
+    """`copy_from_first`, with a warning that names what training will not move: it may be another model's."""
+    copied = copy_from_first(segments, network)
+    fixed = [segment.name for segment in copied if not (segment.trained or _follows_training(segment))]
+    if fixed:
+        warnings.warn(
+            f"the agents differed in the frozen {listed(fixed)}, and all now have agent 0's. If they loaded "
+            "different checkpoints, what is trained will fit agent 0's alone: load the same one everywhere. "
+            "For what is meant to be each agent's own, call torchnids.keep_private(model, name)",
+            stacklevel=5,
+        )
+
+
+@torch.no_grad()
+def copy_from_first(segments: Sequence[Segment], network: Network) -> list[Segment]:
+    """Give every agent agent 0's values. Only the tensors that differ are sent, and those are returned."""
     if network.n == 1:
-        return
+        return []
     named = {
         segment.name if isinstance(segment, ModelTensor) else f"parameter {number}": segment
         for number, segment in enumerate(segments)
@@ -39,11 +52,12 @@ def synchronise(segments: Sequence[Segment], network: Network) -> None:
                 f"agents disagree: {name} is {' but '.join(comparison.forms[:2])}; if it is each agent's "
                 f"own, say so with torchnids.keep_private(model, {name!r})"
             )
-    for name, comparison in comparisons.items():
-        if not comparison.equal:
-            value = first_agents(named[name], network, _DOING)
-            for tensor in named[name].tensors:
-                tensor.copy_(value.to_sparse(layout=tensor.layout) if _sparse(tensor) else value)
+    differing = [named[name] for name, comparison in comparisons.items() if not comparison.equal]
+    for segment in differing:
+        value = first_agents(segment, network, _DOING)
+        for tensor in segment.tensors:
+            tensor.copy_(value.to_sparse(layout=tensor.layout) if _sparse(tensor) else value)
+    return differing
 
 
 def synchronise_model(modules: Sequence[nn.Module], network: Network) -> None:
@@ -88,6 +102,13 @@ def look_over_the_rest(
             "to be each agent's own, call torchnids.keep_private(model, name)",
             stacklevel=6,
         )
+
+
+def _follows_training(segment: Segment) -> bool:
+    """Whether it is a buffer that only serves weights which are trained, as a parametrization's do."""
+    if not isinstance(segment, ModelTensor) or segment.kind != "buffer":
+        return False
+    return _mends_itself(segment) or type(segment.layer).__module__ == "torch.nn.utils.parametrizations"
 
 
 def _mends_itself(entry: ModelTensor) -> bool:
