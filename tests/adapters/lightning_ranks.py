@@ -7,7 +7,12 @@ from functools import partial
 import lightning
 import torch
 import torch.distributed as dist
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, StochasticWeightAveraging
+from lightning.pytorch.callbacks import (
+    BackboneFinetuning,
+    EarlyStopping,
+    ModelCheckpoint,
+    StochasticWeightAveraging,
+)
 from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 from torch.nn.functional import mse_loss
@@ -227,6 +232,50 @@ def two_optimizers(rank, folder):
         flat(unbroken),
         flat(resumed),
     )
+
+
+def thawing(rank, folder):
+    """The backbone is thawed in the second epoch. Lightning does not thaw it again on resuming."""
+
+    class Finetuned(Module):
+        backbone = property(lambda self: self.net[0])
+
+        def configure_optimizers(self):
+            return self.make([parameter for parameter in self.parameters() if parameter.requires_grad])
+
+    results = []
+    for name, make in {
+        "theirs": partial(torch.optim.SGD, **SGD),
+        "ours": partial(OURS, gossip="exact"),
+    }.items():
+        for epochs, start in ((2, None), (3, folder / f"{name}.ckpt")):
+            module, data = Finetuned(make, cases.network().eval()), loader(0, shuffle=False)
+            module.net[3].p = 0
+            options = {"callbacks": [BackboneFinetuning(1)], "enable_checkpointing": False}
+            if name == "theirs":  # All have the same rows, so the backbone needs no averaging.
+                options |= {"strategy": "ddp", "use_distributed_sampler": False}
+            run = trainer(max_epochs=epochs, **options)
+            run.fit(module, data, ckpt_path=start)
+            run.save_checkpoint(folder / f"{name}.ckpt")
+        results.append((flat(module), len(run.optimizers[0].param_groups)))
+    return results
+
+
+def one_site_decides(rank, folder):
+    class Impatient(Module):
+        def training_step(self, batch, number):
+            self.trainer.should_stop |= (rank, self.global_step) == (1, 18)
+            return super().training_step(batch, number)
+
+        def on_validation_epoch_end(self):
+            self.trainer.callback_metrics["own"] = torch.tensor(self.global_step * (1.0 if rank else -1.0))
+
+    best = ModelCheckpoint(folder, monitor="own", mode="max")
+    run = trainer(max_epochs=9, callbacks=[best])
+    run.fit(Impatient(), loader(rank), held_out(rank))
+    alone = partial(trainer(max_epochs=9).fit, Module(), loader(rank))
+    error = cases.error_of(lambda: alone(ckpt_path=best.best_model_path if rank else None))
+    return run.global_step, float(best.best_model_score), error
 
 
 class Stream(IterableDataset):

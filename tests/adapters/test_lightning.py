@@ -95,3 +95,16 @@ def test_the_stock_strategy_gets_a_warning_that_names_ours(launch):
     for stock, ours in launch("lightning_ranks.stock_trainer"):
         assert "NIDSStrategy" in stock
         assert "NIDSStrategy" not in ours and "DistributedDataParallel" not in ours
+
+
+def test_a_run_resumes_after_a_finetuning_callback_has_added_a_group(launch):
+    for (theirs, their_groups), (ours, groups) in launch("lightning_ranks.thawing"):
+        assert groups == their_groups == 2
+        torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-9)
+
+
+def test_one_sites_wish_and_its_own_figure_decide_for_all(launch):
+    for steps, score, resuming_alone in launch("lightning_ranks.one_site_decides"):
+        assert steps == 19
+        assert score == pytest.approx(19 * (13 + 6 - 3) / sum(HELD_OUT))
+        assert "resuming from a checkpoint is False on rank 0 but True on rank 1" in resuming_alone

@@ -69,3 +69,46 @@ def test_streams_of_unequal_length_run_to_max_steps_and_resume(launch):
 def test_mistakes_are_named_on_every_rank(launch):
     for messages in launch("trainer_ranks.mistakes"):
         assert {words: message for words, message in messages.items() if words not in message} == {}
+
+
+def test_a_classifiers_loss_and_gradient_are_not_multiplied_by_the_sites(launch):
+    for told, loss, weights, expected in launch("subclass_ranks.classifying"):
+        assert told == pytest.approx([loss] * 3, rel=1e-6)
+        torch.testing.assert_close(weights, expected, rtol=0, atol=1e-12)
+
+
+def test_metrics_are_pooled_wherever_a_subclass_adds_them(launch):
+    ranks = launch("subclass_ranks.adding_metrics")
+    for rank, (runs, log) in enumerate(ranks):
+        for (step, score, weights), (*_, first_sites) in zip(runs, ranks[0][0], strict=True):
+            assert (step, score) == (4, pytest.approx(4 * (3 + 13 - 6) / sum(HELD_OUT)))
+            assert weights.equal(first_sites)
+        assert log["site"] == pytest.approx((6 + 2 * 15) / sum(UNEQUAL))
+        assert log["text"] == f"row {rank}"
+
+
+def test_a_subclass_cannot_send_its_texts_to_other_ranks(launch):
+    for rank, runs in enumerate(launch("subclass_ranks.sharing_texts")):
+        for seen, ranks_in_compute_metrics, score, error in runs:
+            assert seen == [f"text {rank}"]
+            assert (ranks_in_compute_metrics, score) == (3, 1)
+            assert "could send this site's texts" in error
+
+
+def test_one_sites_wish_to_save_or_stop_holds_for_all(launch):
+    for steps, files, resuming_alone in launch("subclass_ranks.one_site_decides"):
+        assert steps == 3
+        assert files == [f"checkpoint-2/torchnids_state_{rank}.pt" for rank in range(3)]
+        assert "resuming from a checkpoint is False on rank 0 but True on rank 1" in resuming_alone
+
+
+def test_a_site_that_lacks_the_best_models_files_still_ends_on_it(launch):
+    for step, loss, state in launch("subclass_ranks.disks_of_their_own"):
+        assert step < 24
+        assert cases.held_out_loss(state) == pytest.approx(loss, rel=1e-9)
+
+
+def test_sites_whose_weights_would_mean_different_things_are_refused(launch):
+    for messages, with_private_head in launch("subclass_ranks.starting_apart"):
+        assert {words: message for words, message in messages.items() if words not in message} == {}
+        assert with_private_head == "no error"

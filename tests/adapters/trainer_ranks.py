@@ -228,7 +228,6 @@ def mistakes(rank, folder):
     torchs = {"optimizer_cls_and_kwargs": (torch.optim.SGD, {"lr": 0.1})}
     return {
         "each site would train alone": cases.error_of(train(torchs)),
-        "no optim='adafactor'": cases.error_of(train(optim="adafactor")),
         "max_steps is 1 on rank 0 but 2 on rank 1": cases.error_of(train(max_steps=1 + rank)),
         "auto_find_batch_size does not": cases.error_of(train(auto_find_batch_size=True)),
         "NIDSTrainer": cases.warnings_of(train(gossiping(), Trainer, max_steps=1)),

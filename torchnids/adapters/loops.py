@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
-from torchnids.adapters.loader import LoaderView, SiteLoader, length_of, samplers_of
+from torchnids.adapters.loader import LoaderView, SiteLoader, samplers_of
 from torchnids.adapters.sites import Sites
-from torchnids.adapters.training import Training
+from torchnids.adapters.training import Training, lengths_at_all
 
 _WHICH_LOADER = "The training loaders are the first one that is set up, and any that shuffles"
 
@@ -49,12 +49,12 @@ class ScriptTraining(Training):
             self.load_progress(state)
             positions = [loader["position"] for loader in state["loaders"]]
             between_epochs = state["held_consensus"] or (bool(positions) and not any(positions))
-        if any(self.sites.gather(between_epochs, "loading a checkpoint")):
+        if self.sites.any([between_epochs], "loading a checkpoint")[0]:
             self.weights.take_consensus()
 
     def is_for_training(self, loader: Any) -> bool:
         first, self._has_loader = not self._has_loader, True
-        return any(self.sites.gather(first or _shuffles(loader), "sizing the loaders"))
+        return self.sites.any([first or _shuffles(loader)], "sizing the loaders")[0]
 
     def training_loader(self, loader: Any, kind: type[EpochLoader]) -> Any:
         evened = self.even_out(loader, kind)
@@ -112,7 +112,7 @@ class EvaluationLoader(LoaderView):
     def __init__(self, loader: Any, training: ScriptTraining) -> None:
         super().__init__(loader)
         self.training, self.passes, self.position = training, 0, 0
-        self.lengths = training.sites.gather(length_of(loader), "sizing the loaders")
+        self.lengths = lengths_at_all(training.sites, loader)
         self.even = len(set(self.lengths)) == 1
 
     def __len__(self) -> int:

@@ -2,25 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 _INHERITED = object()
 
 
+def require(owner: Any, *names: str) -> None:
+    """Refuse a framework that lacks one of `names`: an override that nothing calls would fail in silence."""
+    kind = owner if isinstance(owner, type) else type(owner)
+    if missing := [name for name in names if not hasattr(owner, name)]:
+        raise RuntimeError(
+            f"torchnids has to adapt {kind.__name__}.{missing[0]}, which this version of "
+            f"{kind.__module__.split('.')[0]} lacks; upgrade both packages"
+        )
+
+
+def has_own_method(owners: Sequence[Any], names: Sequence[str], framework: str) -> bool:
+    """Whether any of `owners` has a method of one of these `names` that is not the `framework` package's."""
+    methods = [getattr(owner, name) for owner in owners for name in names]
+    return any(str(getattr(method, "__module__", "")).split(".")[0] != framework for method in methods)
+
+
 class Overrides:
-    """Each change is to one object, never to its class, and `undo` takes them all back."""
+    """Each change is to one object, never to its class. `undo`, or leaving the context, takes all back."""
 
     def __init__(self) -> None:
         self._earlier: list[tuple[Any, str, Any]] = []
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.undo()
+
     def set(self, owner: Any, name: str, value: Any) -> None:
-        if not hasattr(owner, name):
-            raise RuntimeError(
-                f"torchnids has to adapt {type(owner).__name__}.{name}, which this version of "
-                f"{type(owner).__module__.split('.')[0]} lacks; upgrade both packages"
-            )
+        require(owner, name)
         self._earlier.append((owner, name, vars(owner).get(name, _INHERITED)))
         vars(owner)[name] = value
 

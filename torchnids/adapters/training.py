@@ -7,23 +7,31 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from torchnids.adapters import randomness
+from torchnids.adapters import meanings, randomness
 from torchnids.adapters.loader import SiteLoader, length_of, rows_of
 from torchnids.adapters.sites import Sites
 from torchnids.adapters.weights import Weights
 from torchnids.optim.base import NetworkOptimizer
 from torchnids.optim.wrappers import find_ours
 from torchnids.parameters.segments import unwrap
+from torchnids.transport.clear import Clear
 
 FORMAT = 1
+_SIZING = "sizing the loaders"
 
 
 def check_weighting(weighting: str) -> str:
     if weighting not in ("rows", "sites"):
         raise ValueError(f'weighting must be "rows" or "sites", got {weighting!r}')
     return weighting
+
+
+def lengths_at_all(sites: Sites, loader: Any) -> list[Any]:
+    """How many batches each process of each site has; None where a loader does not tell."""
+    return sites.gather(length_of(loader), _SIZING, Clear.SIZES)
 
 
 @contextmanager
@@ -45,8 +53,10 @@ class Training:
         self.weights = Weights(self.models, self.optimizers)
         self._waiting_states: list[dict[str, Any]] = []  # Of loaders that are set up after the checkpoint.
 
-    def add_model(self, model: nn.Module) -> None:
+    def add_model(self, model: nn.Module, processor: Any = None) -> None:
+        """`processor` is the tokenizer, or whatever else prepares the model's inputs."""
         if not any(unwrap(model) is known for known in self.models):
+            meanings.require_same(unwrap(model), processor, self.sites)
             self.models.append(unwrap(model))
             self.weights.synchronise()
 
@@ -78,8 +88,7 @@ class Training:
 
     def even_out(self, loader: Any, kind: type[SiteLoader], stream_steps: int | None = None) -> Any:
         """`loader` as a `kind` of `SiteLoader`. A stream gives `stream_steps` batches, or is left alone."""
-        sites = self.sites.gather_by_site([length_of(loader), rows_of(loader)], "sizing the loaders")
-        lengths = [length for site in sites for length, _ in site]
+        lengths = lengths_at_all(self.sites, loader)
         if 0 in lengths:
             raise ValueError(
                 f"a site has no training batch (the loaders' lengths are {lengths}); if it has fewer rows "
@@ -88,7 +97,8 @@ class Training:
         if None not in lengths:
             evened = kind(loader, max(lengths))
             evened.own_rows = sum(self.sites.within.gather(rows_of(loader)))
-            evened.mean_rows = sum(rows for site in sites for _, rows in site) / len(sites)
+            rows, sites = self.sites.between.sum(torch.tensor([evened.own_rows, 1]), _SIZING).tolist()
+            evened.mean_rows = rows / sites
         elif any(lengths):
             raise ValueError(f"the training loader must have a length at all sites or at none, not {lengths}")
         elif stream_steps is not None:

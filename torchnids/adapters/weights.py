@@ -17,7 +17,7 @@ from torchnids.parameters.consensus.inventory import (
     memory_of,
     model_tensors,
 )
-from torchnids.parameters.consensus.synchronising import synchronise_model
+from torchnids.parameters.consensus.synchronising import copy_from_first, synchronise_model
 
 
 class Weights:
@@ -36,6 +36,11 @@ class Weights:
             for model in self.models[self._synchronised :] if first._init_sync else ():
                 synchronise_model([model], first._network)
             self._synchronised = len(self.models)
+
+    def take_first_sites(self) -> None:
+        """After each site has loaded a model that some may not have found. What is equal is not sent."""
+        shared = [entry for entry in self._changing().values() if not entry.private]
+        copy_from_first(shared, self.optimizers[0]._network)
 
     def take_consensus(self) -> None:
         """Every site must call it, unless the models hold the consensus already."""

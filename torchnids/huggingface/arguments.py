@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from transformers import EarlyStoppingCallback, TrainingArguments
+import torch
+from transformers import EarlyStoppingCallback, Trainer, TrainingArguments
 
 from torchnids.adapters.sites import Sites
 from torchnids.optim import NIDSAdamW
@@ -18,10 +19,12 @@ _SHARED = (
     "eval_steps",
     "eval_strategy",
     "gradient_accumulation_steps",
+    "greater_is_better",
     "load_best_model_at_end",
     "logging_first_step",
     "logging_steps",
     "logging_strategy",
+    "lr_scheduler_kwargs",
     "lr_scheduler_type",
     "max_grad_norm",
     "max_steps",
@@ -51,18 +54,22 @@ def check(args: TrainingArguments, callbacks: Sequence[Any], sites: Sites) -> No
             raise ValueError(f"{name} does not combine with NIDSTrainer: {reason}; leave it out")
 
 
-def optimizer(args: TrainingArguments, given: Any, sites: Sites) -> tuple[Any, dict[str, Any]]:
-    """The class and keywords that were `given`, with what they leave out taken from `args`."""
-    name = getattr(args.optim, "value", args.optim)
-    if given is None and not name.startswith("adamw_torch"):
-        raise ValueError(
-            f"NIDSTrainer has no optim={name!r}; leave it out for NIDSAdamW, or pass "
-            "optimizer_cls_and_kwargs=(NIDSOptimizer, {...})"
-        )
-    kind, keywords = given or (NIDSAdamW, {"gossip": "exact"})
+def optimizer(trainer: Trainer, sites: Sites) -> tuple[Any, dict[str, Any]]:
+    """The class and keywords of the optimizer that `trainer` is to make."""
+    args = trainer.args
+    kind, keywords = trainer.optimizer_cls_and_kwargs or _trainers_own(trainer)
     if not (isinstance(kind, type) and issubclass(kind, NetworkOptimizer)):
         return kind, keywords
     defaults: dict[str, Any] = {"lr": args.learning_rate, "process_group": sites.federation}
     if issubclass(kind, NIDSAdamW):
         defaults |= {"betas": (args.adam_beta1, args.adam_beta2), "eps": args.adam_epsilon}
     return kind, defaults | keywords
+
+
+def _trainers_own(trainer: Trainer) -> tuple[Any, dict[str, Any]]:
+    """What `args.optim` and any subclass choose, with their groups. `NIDSAdamW` stands in for torch's."""
+    kind, keywords = trainer.get_optimizer_cls_and_kwargs(trainer.args, trainer.model)
+    if kind is not torch.optim.AdamW:
+        return kind, keywords
+    kept = {name: value for name, value in keywords.items() if name not in ("fused", "foreach")}
+    return NIDSAdamW, kept | {"gossip": "exact"}

@@ -81,7 +81,7 @@ class Gathering:
 
     def _join_lists(self, batches: list[list[Any]]) -> list[Any]:
         own = [row for batch in batches for row in batch]
-        return [row for rows in self.sites.gather(own, "gathering rows") for row in rows]
+        return [row for rows in self.sites.gather(own, "gathering rows", None) for row in rows]
 
 
 def _rows_in_one(parts: list[Tensor]) -> Tensor:

@@ -36,8 +36,7 @@ def load(folder: str | Path, process: int, training: Training, parts: Mapping[st
             training.is_own(state)
             if missing := sorted(parts.keys() - state["parts"].keys() - {"scaler"}):
                 raise ValueError(f"{file} holds no {missing[0]}; resume with the objects that were saved")
-    found = training.sites.gather(state is not None, "loading a checkpoint")
-    if any(found) and not all(found):
+    if all(training.sites.any([state is None, state is not None], "loading a checkpoint")):
         raise FileNotFoundError(f"some sites lack {_file(folder, 0)}; resume from a checkpoint that all have")
     for name, part in parts.items():
         if state is not None and name in state["parts"]:

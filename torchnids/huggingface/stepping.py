@@ -11,7 +11,7 @@ from accelerate.data_loader import prepare_data_loader
 from torch import Tensor, nn
 
 from torchnids.adapters import scaling
-from torchnids.adapters.overrides import Overrides
+from torchnids.adapters.overrides import Overrides, require
 from torchnids.adapters.training import Training
 from torchnids.optim.wrappers import find_ours
 
@@ -80,7 +80,8 @@ class Stepping:
             if ours._gossip.skipped:  # Accelerate then holds the scheduler, as it does on all ranks of DDP.
                 wrapper._accelerate_step_called = False
 
-        if ours is not None and wrapper is not optimizer:
+        if ours is not None and wrapper is not optimizer and wrapper.scaler is not None:
+            require(wrapper, "_accelerate_step_called")
             ours.register_step_post_hook(note_overflow)
         return wrapper
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -12,12 +11,15 @@ from torch import Tensor
 from transformers import Trainer
 
 from torchnids.adapters.loader import RestOfEpoch
-from torchnids.adapters.overrides import Overrides
+from torchnids.adapters.overrides import Overrides, require
 from torchnids.adapters.sites import Sites
 from torchnids.adapters.training import Training, building_optimizers, check_weighting
 from torchnids.huggingface import arguments, site_files
+from torchnids.huggingface.decisions import Decisions
+from torchnids.huggingface.isolation import Isolation, refusing_objects
 from torchnids.huggingface.loaders import TrainerLoader
 from torchnids.huggingface.stepping import Stepping
+from torchnids.transport.clear import Clear
 
 
 class NIDSTrainer(Trainer):
@@ -31,7 +33,13 @@ class NIDSTrainer(Trainer):
         self.weighting = check_weighting(weighting)
         self._run: Training | None = None
         self._resumed_exactly = self._fetching_a_step = False
+        self._isolation = Isolation()
+        self._decisions = Decisions(self, lambda: self._training, self._isolation)
         super().__init__(*args, **kwargs)
+        overrides = Overrides()  # On the instances, so that they enclose the methods of every subclass.
+        overrides.around(self, "evaluate", self._decisions.evaluate)
+        overrides.around(self, "log", self._decisions.log)
+        overrides.around(self.callback_handler, "call_event", self._decisions.call_event)
 
     @property
     def _training(self) -> Training:
@@ -59,15 +67,18 @@ class NIDSTrainer(Trainer):
 
     def _inner_training_loop(self, *args: Any, **kwargs: Any) -> Any:
         self._run, self._resumed_exactly = None, False
-        arguments.check(self.args, self.callback_handler.callbacks, self._training.sites)
+        sites = self._training.sites
+        arguments.check(self.args, self.callback_handler.callbacks, sites)
+        sites.agree({"resuming from a checkpoint": bool(kwargs["resume_from_checkpoint"])})
         assert self.model is not None
-        self._training.add_model(self.model)
-        overrides = Overrides()  # On the instance, so that a subclass's own loader is evened out too.
-        overrides.around(self, "get_train_dataloader", self._even_out)
-        try:
+        tokenizer = getattr(self.data_collator, "tokenizer", None)
+        self._training.add_model(self.model, self.processing_class or tokenizer)
+        self._decisions.begin_training()
+        with Overrides() as overrides:  # On the instance, so that a subclass's own loader is evened out too.
+            overrides.around(self, "get_train_dataloader", self._even_out)
+            if not sites.federated:
+                overrides.around(self, "training_step", refusing_objects)
             return super()._inner_training_loop(*args, **kwargs)
-        finally:
-            overrides.undo()
 
     def _even_out(self, original: Callable[[], Any]) -> Any:
         if self._training.loaders:  # A callback is asking, perhaps on one rank alone.
@@ -83,17 +94,25 @@ class NIDSTrainer(Trainer):
         return RestOfEpoch(dataloader, num_batches)
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
-        given = self.optimizer_cls_and_kwargs
-        if self.optimizer is None:
-            self.optimizer_cls_and_kwargs = arguments.optimizer(self.args, given, self._training.sites)
-        try:
-            with building_optimizers():
-                return super().create_optimizer(*args, **kwargs)
-        finally:
-            self.optimizer_cls_and_kwargs = given
+        with Overrides() as overrides, building_optimizers():
+            if self.optimizer is None:
+                chosen = arguments.optimizer(self, self._training.sites)
+                overrides.set(self, "optimizer_cls_and_kwargs", chosen)
+            return super().create_optimizer(*args, **kwargs)
+
+    def compute_loss(self, *args: Any, **kwargs: Any) -> Any:
+        """`Trainer` divides by the tokens of all processes, and then multiplies by their number, even a loss
+        that took no notice of the tokens. So it is given one process's share, and multiplies by nothing."""
+        processes, items = self.accelerator.num_processes, kwargs.get("num_items_in_batch")
+        with Overrides() as overrides:
+            if processes > 1 and items is not None and self.args.average_tokens_across_devices:
+                kwargs["num_items_in_batch"] = items / processes
+                overrides.set(self.args, "average_tokens_across_devices", False)
+                overrides.set(self.accelerator.state, "num_processes", 1)
+            return super().compute_loss(*args, **kwargs)
 
     def _get_num_items_in_batch(self, batch_samples: list[Any], device: torch.device) -> Any:
-        """What the sum of the tokens' losses is divided by. `compute_loss` multiplies by the processes."""
+        """What the sum of the tokens' losses is divided by: as under DDP, a count over all processes."""
         items, training = super()._get_num_items_in_batch(batch_samples, device), self._training
         if items is None or not self.args.average_tokens_across_devices:
             return items
@@ -113,49 +132,34 @@ class NIDSTrainer(Trainer):
             self._fetching_a_step = False
 
     def _maybe_log_save_evaluate(self, tr_loss: Tensor, *args: Any, **kwargs: Any) -> None:
-        training, control = self._training, self.control
-        if control.should_log and self.state.global_step > self._globalstep_last_logged:
-            tr_loss.fill_(self._pooled({"loss": tr_loss.item()}, training.weight)["loss"])
-        meeting = control.should_evaluate or control.should_save
-        with training.weights.consensus() if meeting else nullcontext():
+        if self.control.should_log and self.state.global_step > self._globalstep_last_logged:
+            self._decisions.pool_training_loss(tr_loss)
+        meeting = self.control.should_evaluate or self.control.should_save
+        with self._training.weights.consensus() if meeting else nullcontext():
             super()._maybe_log_save_evaluate(tr_loss, *args, **kwargs)
-        if meeting:
-            wishes = training.sites.gather(self.control.should_training_stop, "deciding whether to stop")
-            self.control.should_training_stop = any(wishes)
 
     def _finalize_training(self, *args: Any, **kwargs: Any) -> Any:
-        self._tr_loss.fill_(self._pooled({"loss": self._tr_loss.item()}, self._training.weight)["loss"])
         self._training.weights.take_consensus()
+        self._decisions.pool_training_loss(self._tr_loss)
         return super()._finalize_training(*args, **kwargs)
 
     # Evaluation
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
-        with self._training.weights.consensus():
+        with self._isolation.around(self, self._training.sites):
             return super().evaluate(*args, **kwargs)
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
-        with self._training.weights.consensus():
+        with self._training.weights.consensus(), self._isolation.around(self, self._training.sites):
             return super().predict(*args, **kwargs)
 
     def evaluation_loop(self, dataloader: Any, description: str, *args: Any, **kwargs: Any) -> Any:
         """Predictions and labels stay at the site. Its metrics are averaged with the others', by rows."""
-        output: Any = super().evaluation_loop(dataloader, description, *args, **kwargs)
+        with self._isolation.around(self, self._training.sites):
+            output: Any = super().evaluation_loop(dataloader, description, *args, **kwargs)
         if description != "Prediction":
-            numbers = {
-                name: value for name, value in output.metrics.items() if isinstance(value, int | float)
-            }
-            output.metrics.update(self._pooled(numbers, output.num_samples))
+            self._decisions.pool_evaluation(output.metrics, output.num_samples)
         return output
-
-    def _pooled(self, figures: dict[str, float], weight: float) -> dict[str, float]:
-        everyone = self._training.sites.gather([figures, weight], "pooling metrics")
-        pooled = {}
-        for name in dict.fromkeys(name for theirs, _ in everyone for name in theirs):
-            parts = [(theirs[name], share) for theirs, share in everyone if name in theirs and share]
-            total = sum(share for _, share in parts)
-            pooled[name] = sum(value * share for value, share in parts) / total if parts else math.nan
-        return pooled
 
     # Checkpoints
 
@@ -166,7 +170,7 @@ class NIDSTrainer(Trainer):
     def _save_checkpoint(self, *args: Any, **kwargs: Any) -> None:
         with self._training.weights.consensus():
             super()._save_checkpoint(*args, **kwargs)
-        self._training.sites.gather(None, "saving a checkpoint")  # The first rank has finished writing.
+        self._training.sites.gather(None, "saving a checkpoint", Clear.PRESENCE)  # Rank 0 has finished.
 
     def _parts(self) -> dict[str, Any]:
         parts = {
@@ -205,3 +209,12 @@ class NIDSTrainer(Trainer):
         state = site_files.own_state(str(self.state.best_model_checkpoint), self.args.process_index)
         if self._training.is_own(state):
             self._training.weights.load_own(state["weights"], only_private=True)
+
+
+require(
+    Trainer,
+    *("create_accelerator_and_postprocess", "get_resumed_dataloader", "get_batch_samples"),
+    *("_get_num_items_in_batch", "_maybe_log_save_evaluate", "_finalize_training", "_save_checkpoint"),
+    *("_save_optimizer_and_scheduler", "_save_scaler", "_load_optimizer_and_scheduler", "_load_rng_state"),
+    *("_load_best_model", "_inner_training_loop"),
+)

@@ -15,6 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torchnids.adapters import scaling
 from torchnids.adapters.loops import EpochLoader, EvaluationLoader, ScriptTraining
+from torchnids.adapters.overrides import require
 from torchnids.adapters.sites import Sites
 from torchnids.adapters.training import check_weighting
 from torchnids.lightning import files
@@ -31,6 +32,8 @@ class NIDSFabricStrategy(DDPStrategy):
 
     def __init__(self, *, weighting: str = "rows", **options: Any) -> None:
         super().__init__(**options)
+        require(DDPStrategy, "_setup_distributed", "_set_world_ranks", "_convert_stateful_objects_in_state")
+        require(self, "_backward_sync_control")
         self.weighting = check_weighting(weighting)
         self._backward_sync_control = _SyncControl()
         self._after_checkpoint = False

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,11 +12,14 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.utilities.data import dim_zero_sum
 
-from torchnids.adapters.overrides import Overrides
+from torchnids.adapters.overrides import Overrides, has_own_method, require
+from torchnids.adapters.pooling import Figure, pool
 from torchnids.adapters.sites import Sites
 
-_DOING = "pooling metrics"
+_DECIDING = {EarlyStopping: "_run_early_stopping_check", ModelCheckpoint: "_monitor_candidates"}
+_IN_A_STEP = ("on_train_batch_start", "on_after_backward", "on_before_optimizer_step", "on_train_batch_end")
 
 
 class PooledMetrics:
@@ -24,6 +29,7 @@ class PooledMetrics:
         self.trainer, self.sites = trainer, sites
         self.weight, self.rows = 1.0, 1
         self._pooled_steps: dict[str, Tensor] = {}
+        self._borrowed: dict[str, Tensor] = {}  # Monitored figures that only other sites have.
 
     def install(self, overrides: Overrides) -> None:
         trainer, epoch_loop = self.trainer, self.trainer.fit_loop.epoch_loop
@@ -31,12 +37,14 @@ class PooledMetrics:
             overrides.around(loop._results, "log", _log_without_sync)
         overrides.after(trainer._logger_connector, "epoch_end_reached", self.pool)
         overrides.before(trainer._logger_connector, "on_epoch_end", self.pool)
-        overrides.before(epoch_loop, "_get_monitor_value", self.pool)
+        overrides.around(epoch_loop, "_get_monitor_value", self._monitor_value)
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
-            if isinstance(callback, EarlyStopping):
-                overrides.before(callback, "_run_early_stopping_check", self.pool)
-            if isinstance(callback, ModelCheckpoint):
-                overrides.before(callback, "_monitor_candidates", self.pool)
+            for kind, method in _DECIDING.items():
+                if isinstance(callback, kind):
+                    overrides.before(callback, method, partial(self._pool_monitored, callback.monitor))
+        overrides.before(epoch_loop, "run", self.agree_on_stopping)
+        if trainer.state.fn == "fit" and self.sites.any([_may_stop_in_a_step(trainer)], "set-up")[0]:
+            overrides.before(epoch_loop, "on_advance_end", self.agree_on_stopping)
 
     def reach_other_sites(self, overrides: Overrides) -> None:
         """By itself torchmetrics knows only torch.distributed, which in a federation ends at the site."""
@@ -50,20 +58,54 @@ class PooledMetrics:
                     "of the sites' own results"
                 )
             overrides.set(metric, "distributed_available_fn", lambda: True)
-            overrides.set(metric, "dist_sync_fn", lambda state, **_: self.sites.gather_tensors(state, _DOING))
+            overrides.set(metric, "dist_sync_fn", partial(self._states, name, metric))
+
+    def _states(self, name: str, metric: Metric, state: Tensor, **_: Any) -> list[Tensor]:
+        """What `metric` reduces to its pooled `state`: the sum, where that is all it needs."""
+        if any(
+            getattr(metric, key) is state and how is dim_zero_sum for key, how in metric._reductions.items()
+        ):
+            return [self.sites.reduce(state, "sum", f"pooling {name}")]
+        return self.sites.gather_tensors(state, f"pooling {name}")
 
     def pool(self) -> None:
         """Replace the figures so far by those of all sites, and stop if any site wishes to."""
         figures = self._epoch_figures() | self._step_figures()
-        own = {key: [float(value), weight] for key, (_, value, weight) in figures.items()}
-        everyone = self.sites.gather([self.trainer.should_stop, own], _DOING)
-        self.trainer.should_stop = any(should_stop for should_stop, _ in everyone)
+        own = {
+            key: Figure(float(value), weight, logged.meta.reduce_fx.__name__)
+            for key, (logged, value, weight) in figures.items()
+        }
+        pooled = pool(self.sites, own)
         for key, (logged, value, _) in figures.items():
-            pooled = _combine(logged.meta, [theirs[key] for _, theirs in everyone if key in theirs])
             if key in self._pooled_steps:
-                value.fill_(pooled)  # `trainer.callback_metrics` holds this same memory.
+                value.fill_(pooled[key])  # `trainer.callback_metrics` holds this same memory.
             else:
-                logged._computed = torch.full_like(value, pooled)
+                require(logged, "_computed")
+                logged._computed = torch.full_like(value, pooled[key])
+        self.agree_on_stopping()
+
+    def agree_on_stopping(self) -> None:
+        (self.trainer.should_stop,) = self.sites.any([self.trainer.should_stop], "deciding whether to stop")
+
+    def _pool_monitored(self, name: str | None) -> None:
+        """Also if the figure was logged as one site's own, or put straight into `callback_metrics`."""
+        self.pool()
+        figures = self.trainer.callback_metrics
+        if name is None:
+            return
+        own = figures.get(name)
+        if own is self._borrowed.get(name):
+            own = None
+        weight = self.rows if self.trainer.enable_validation else self.weight
+        pooled = pool(self.sites, {} if own is None else {name: Figure(float(own), weight)})
+        if isinstance(own, Tensor) and own.is_floating_point():
+            own.detach().fill_(pooled[name])
+        elif pooled:
+            figures[name] = self._borrowed[name] = torch.tensor(pooled[name], dtype=torch.float64)
+
+    def _monitor_value(self, original: Callable[[str], Any], name: str) -> Any:
+        self._pool_monitored(name)
+        return original(name)
 
     def _epoch_figures(self) -> dict[str, tuple[Any, Tensor, float]]:
         figures: dict[str, tuple[Any, Tensor, float]] = {}
@@ -105,11 +147,12 @@ def _shared(results: Any) -> list[tuple[str, Any]]:
     return [(key, value) for key, value in logged if not (value.has_reset or value.meta.sync.rank_zero_only)]
 
 
-def _combine(meta: Any, parts: list[list[float]]) -> float:
-    values, weights = torch.tensor(parts, dtype=torch.float64, device="cpu").T
-    if meta.is_mean_reduction:
-        return float(values @ weights / weights.sum())
-    return float(meta.reduce_fx(values))
+def _may_stop_in_a_step(trainer: Trainer) -> bool:
+    """A step needs no meeting, unless code of the script's runs in it that could set `should_stop`."""
+    module = trainer.lightning_module
+    names_used = getattr(getattr(inspect.unwrap(module.training_step), "__code__", None), "co_names", ())
+    owners = [module, *trainer.callbacks]  # type: ignore[attr-defined]
+    return "should_stop" in names_used or has_own_method(owners, _IN_A_STEP, "lightning")
 
 
 def _log_without_sync(log: Callable[..., None], *args: Any, **kwargs: Any) -> None:

@@ -33,6 +33,11 @@ def check(trainer: Trainer, sites: Sites) -> None:
         callback for callback in callbacks if isinstance(callback, EarlyStopping | ModelCheckpoint | Timer)
     ]
     shared: dict[str, Any] = {name: getattr(trainer, name, None) for name in _SHARED}
+    shared["the early stopping"] = [
+        (callback.patience, callback.min_delta)
+        for callback in deciding
+        if isinstance(callback, EarlyStopping)
+    ]
     shared["sanity checking"] = trainer.num_sanity_val_steps > 0
     shared["the list of callbacks that stop or save"] = [
         (callback.state_key, getattr(callback, "save_top_k", ""), getattr(callback, "save_last", ""))

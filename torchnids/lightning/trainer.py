@@ -10,18 +10,19 @@ from typing import Any
 from lightning.fabric.utilities.data import _auto_add_worker_init_fn
 from lightning.fabric.utilities.seed import reset_seed
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint, Timer
+from lightning.pytorch.callbacks import BaseFinetuning, ModelCheckpoint, Timer
 from lightning.pytorch.strategies import DDPStrategy, Strategy
 from torch import Tensor, nn
 
 from torchnids.adapters import scaling
-from torchnids.adapters.loader import SiteLoader, length_of, rows_of
-from torchnids.adapters.overrides import Overrides
+from torchnids.adapters.loader import SiteLoader, rows_of
+from torchnids.adapters.overrides import Overrides, require
 from torchnids.adapters.sites import Sites
-from torchnids.adapters.training import Training, building_optimizers, check_weighting
+from torchnids.adapters.training import Training, building_optimizers, check_weighting, lengths_at_all
 from torchnids.lightning import files, plateaus, settings
 from torchnids.lightning.metrics import PooledMetrics
 from torchnids.optim.wrappers import find_ours
+from torchnids.transport.clear import Clear
 
 
 class NIDSStrategy(DDPStrategy):
@@ -83,8 +84,10 @@ class NIDSStrategy(DDPStrategy):
 
     def _adapt_fit(self, trainer: Trainer, training: Training) -> None:
         overrides, fit_loop, precision = self._overrides, trainer.fit_loop, self.precision_plugin
+        require(fit_loop, "_restarting", "_combined_loader")
         overrides.set(fit_loop.epoch_loop, "_broadcast_sigterm_tensor", lambda: None)
         overrides.set(trainer._signal_connector, "_sigterm_notifier_fn", self._note_sigterm)
+        overrides.around(trainer._checkpoint_connector, "resume_start", self._resume_together)
         overrides.after(fit_loop, "setup_data", self._weigh)
         overrides.before(fit_loop.epoch_loop.val_loop, "on_run_start", training.weights.take_consensus)
         overrides.before(fit_loop, "on_run_end", training.weights.take_consensus)
@@ -95,6 +98,8 @@ class NIDSStrategy(DDPStrategy):
             timed = isinstance(callback, ModelCheckpoint) and callback._train_time_interval is not None
             if timed or isinstance(callback, Timer):
                 overrides.around(callback, "on_train_batch_end", self._only_when_logging)
+            if isinstance(callback, BaseFinetuning):
+                overrides.around(callback, "on_fit_start", self._add_thawed_groups)
 
     def setup(self, trainer: Trainer) -> None:
         if self._sites.uses_ddp:
@@ -137,7 +142,7 @@ class NIDSStrategy(DDPStrategy):
             evened.progress = trainer.fit_loop.epoch_loop.batch_progress
             return evened
         if not trainer.predicting:
-            lengths = self._sites.gather(length_of(dataloader), "sizing the loaders")
+            lengths = lengths_at_all(self._sites, dataloader)
             if 0 in lengths and set(lengths) != {0}:
                 raise ValueError(
                     f"every site needs a batch to evaluate, but the loaders' lengths are {lengths}"
@@ -193,7 +198,7 @@ class NIDSStrategy(DDPStrategy):
         """Paths stay within a site. A decision during `fit` is the first site's."""
         obj = super().broadcast(obj, src)
         if isinstance(obj, bool) and self._fitting and self.optimizers and self._sites.federated:
-            return self._sites.gather(obj, "a callback's decision")[0]
+            return self._sites.gather(obj, "a callback's decision", Clear.DECISIONS)[0]
         return obj
 
     def _note_sigterm(self, signal_number: Any, _frame: Any) -> None:
@@ -225,6 +230,10 @@ class NIDSStrategy(DDPStrategy):
     def remove_checkpoint(self, filepath: str | Path) -> None:
         self.checkpoint_io.remove_checkpoint(files.own_file(filepath, self.global_rank))
 
+    def _resume_together(self, original: Callable[..., None], path: Any, *args: Any, **kwargs: Any) -> None:
+        self._sites.agree({"resuming from a checkpoint": bool(path)})
+        original(path, *args, **kwargs)
+
     def load_checkpoint(
         self, checkpoint_path: str | Path, weights_only: bool | None = None
     ) -> dict[str, Any]:
@@ -233,6 +242,16 @@ class NIDSStrategy(DDPStrategy):
             checkpoint = super().load_checkpoint(path, weights_only)
         self._sites.agree({"the checkpoint's step": checkpoint.get("global_step")})
         return checkpoint
+
+    def _add_thawed_groups(self, on_fit_start: Callable[..., None], *args: Any) -> None:
+        """On resuming, a finetuning callback writes the groups that it had added into `param_groups`."""
+        counts = [len(optimizer.param_groups) for optimizer in self.optimizers]
+        on_fit_start(*args)
+        for optimizer, count in zip(self.optimizers, counts, strict=True):
+            thawed = optimizer.param_groups[count:]
+            del optimizer.param_groups[count:]
+            for group in thawed:
+                optimizer.add_param_group(group)
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         assert self._training is not None
