@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint docs bench paper demo check-gpu
+.PHONY: run test test-frameworks test-floors test-newest lint docs bench paper demo check-gpu
 
 run: .venv/.product
 	$(BIN)/torchnids fit $(ARGS)
@@ -11,6 +11,20 @@ run: .venv/.product
 test: .venv/.dev
 	$(BIN)/python -m compileall -q torchnids benchmarks recipes tests
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+
+# The adapters' tests with the oldest frameworks that pyproject.toml admits, and with the newest releases.
+# Each runs in an environment of its own, which takes all other packages from .venv.
+test-frameworks: test-floors test-newest
+
+FLOORS = $(shell grep -E '^(lightning|huggingface) = ' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+')
+PACKAGES = -c 'import site; print(site.getsitepackages()[0])'
+test-floors: FRAMEWORKS = $(subst >=,==,$(FLOORS))
+test-newest: FRAMEWORKS = --upgrade $(patsubst %,'%',$(FLOORS))
+test-floors test-newest: test-%: .venv/.dev
+	$(BIN)/python -m venv --clear --without-pip build/$*
+	$(BIN)/python $(PACKAGES) > "$$(build/$*/bin/python $(PACKAGES))/shared.pth"
+	build/$*/bin/python -m pip install --quiet --constraint constraints.txt $(FRAMEWORKS)
+	PYTHONPATH=. OMP_NUM_THREADS=1 build/$*/bin/python -m pytest -q tests/adapters $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

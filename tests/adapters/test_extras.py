@@ -1,9 +1,13 @@
 import subprocess
 import sys
+import tomllib
+from types import SimpleNamespace
 
 import pytest
 
 from tests.launch import ROOT
+from torchnids.adapters.extras import FLOORS
+from torchnids.adapters.overrides import require
 
 SCRIPT = """
 import sys
@@ -32,3 +36,19 @@ def test_an_unknown_name_is_an_attribute_error():
 
     with pytest.raises(AttributeError, match="NIDSTrainer"):
         torchnids.lightning.NIDSTrainer  # noqa: B018
+
+
+def test_a_framework_below_its_declared_floor_is_refused(monkeypatch):
+    import torchnids.lightning
+
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    for extra, floors in FLOORS.items():
+        assert {f"{name}>={floor}" for name, floor in floors.items()} <= set(declared[extra])
+    monkeypatch.setitem(sys.modules, "lightning", SimpleNamespace(__version__="2.5.10.post0"))
+    with pytest.raises(ImportError, match="needs lightning 2.6 or later, not 2.5.10"):
+        torchnids.lightning.NIDSStrategy  # noqa: B018
+
+
+def test_a_framework_that_lacks_a_method_to_override_is_refused():
+    with pytest.raises(RuntimeError, match="Popen.resume, which this version of subprocess lacks"):
+        require(subprocess.Popen, "wait", "resume")
