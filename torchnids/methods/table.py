@@ -59,6 +59,7 @@ def choose(method: str, options: MixingOptions, more: Collection[str] = ()) -> t
     """The rule by which each agent steps on its own gradient, and the options that it runs under."""
     if reason := refusal(method, options.features() | set(more)):
         raise ValueError(reason)
+    options.require_exact_optimum("solve or fit")
     if options.gossip == "relay":
         raise ValueError(
             'gossip="relay" does not combine with solve or fit, since it only pays where a gradient '

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields
 from itertools import combinations
@@ -73,14 +74,39 @@ class MixingOptions:
             raise ValueError(
                 f"gossip must be a number of rounds from 1 or in {list(GOSSIP_NAMES)}, got {self.gossip!r}"
             )
-        if self.compression is not None and self.compression not in BITS:
-            raise ValueError(f"compression must be None or one of {list(BITS)}, got {self.compression!r}")
+        if self.compression not in (None, *BITS) and self.low_rank is None:
+            raise ValueError(
+                f"compression must be None, one of {list(BITS)} or a rank from 1, as in 'rank4'; got "
+                f"{self.compression!r}"
+            )
         if not (type(self.local_steps) is int and self.local_steps >= 1):
             raise ValueError(f"local_steps must be a whole number from 1, got {self.local_steps!r}")
         if self.schedule not in (None, "one-peer"):
             raise ValueError(f'schedule must be None or "one-peer", got {self.schedule!r}')
         if not isinstance(self.link_failures, LinkFailures | None):
             raise TypeError(f"link_failures must be a LinkFailures(rate), got {self.link_failures!r}")
+        if self.gossip != "exact":
+            self.refuse_low_rank(
+                f"gossip={self.gossip!r}", "it needs a sum over all agents", 'gossip="exact"'
+            )
+        if self.local_steps > 1:
+            self.refuse_low_rank("local_steps", "it averages the gradient of every step")
+
+    @property
+    def low_rank(self) -> int | None:
+        """The 4 of `compression="rank4"`."""
+        found = re.fullmatch("rank([1-9][0-9]*)", str(self.compression))
+        return int(found[1]) if found else None
+
+    def refuse_low_rank(self, what: str, because: str, instead: str = "") -> None:
+        if self.low_rank is not None:
+            raise ValueError(
+                f'compression="{self.compression}" does not combine with {what}, since {because}; use '
+                f'{instead + ", or " if instead else ""}compression="4bit"'
+            )
+
+    def require_exact_optimum(self, what: str) -> None:
+        self.refuse_low_rank(what, "it lets small gradients fade and would miss the optimum")
 
     def features(self) -> set[str]:
         used = {option.name for option in fields(self) if getattr(self, option.name) != option.default}

@@ -73,7 +73,9 @@ def check_arguments(
     fused, c = network.pop("fused", None), "edge" if c is None else c
     if (precondition := network.pop("precondition", None)) not in (None, "layers"):
         raise ValueError(f'precondition must be None or "layers", got {precondition!r}')
-    options = MixingOptions(**network)
+    options = groups.options = MixingOptions(**network)
+    if precondition:
+        options.refuse_low_rank("precondition", "the sums of its sketches would outweigh the factors")
     if reason := refusal(groups.method, options.features()):
         raise ValueError(reason)
     gossip = gossip_for(options)

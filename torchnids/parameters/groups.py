@@ -11,6 +11,7 @@ import numpy as np
 
 from torchnids.engine.step_sizes import per_agent_steps
 from torchnids.methods.table import RULES, refusal
+from torchnids.mixing.options import MixingOptions
 from torchnids.parameters.filters import GradientFilter
 from torchnids.parameters.segments import Segment, segments_of
 from torchnids.prox import Prox
@@ -56,6 +57,7 @@ class Groups:
 
     def __init__(self, method: str, filter: GradientFilter, defaults: Group) -> None:
         self.method, self.filter, self.defaults = method, filter, defaults
+        self.options = MixingOptions()  # Set before the first group is added.
         self.shared = [key for key in defaults if key not in ("lr", "prox")]
         self.settings: list[Group] = []
         self.segments: list[Segment] = []
@@ -160,8 +162,10 @@ class Groups:
 
     def _checked(self, group: Group, k: int) -> Prox | None:
         prox = per_agent(group["prox"], k)
-        if prox is not None and (reason := refusal(self.method, {"prox"})):
-            raise ValueError(reason)
+        if prox is not None:
+            if reason := refusal(self.method, {"prox"}):
+                raise ValueError(reason)
+            self.options.require_exact_optimum("a prox")
         self._check_settings(group, prox)
         return prox
 

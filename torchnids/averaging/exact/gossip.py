@@ -11,8 +11,8 @@ from torch import Tensor
 from torchnids.averaging.base import Clip, Gossip
 from torchnids.averaging.damping import Damping
 from torchnids.averaging.exact.mean_gradient import MeanGradient
-from torchnids.averaging.exact.reducers import make_reducer
 from torchnids.averaging.exact.rule import PooledGradient
+from torchnids.averaging.exact.table import make_reducer
 from torchnids.averaging.step import Step
 from torchnids.averaging.step_parameters import StepParameters
 from torchnids.methods.base import Rule

@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torchnids.averaging.exact import pair
 from torchnids.averaging.exact.contribution import Notes, OwnGradients
-from torchnids.mixing.codec import BITS
 from torchnids.mixing.exact import CompressedMean, ExactMean
-from torchnids.mixing.network import Network
 from torchnids.mixing.tree import TreeLinks
 from torchnids.parameters.segments import Segment
 from torchnids.tensors.memory import Rooms
@@ -80,9 +78,3 @@ class RoundingReducer(Reducer):
         notes.read(self.tree.sum(notes.row(own.like, not own.finite), round.doing))
         mean = (rows if notes.totals["failures"][0] else self.compressed.mean(rows, round))[0]
         return lambda: mean
-
-
-def make_reducer(network: Network) -> Reducer:
-    if (compression := network.options.compression) is None:
-        return WholeReducer(network.tree, network.fused)
-    return RoundingReducer(network.tree, BITS[compression], network.fused)

@@ -1,0 +1,103 @@
+"""`compression="rank4"` between real ranks and real sites, against one process that holds all the agents."""
+
+import os
+import signal
+import warnings
+
+import pytest
+import torch
+from torch import nn
+
+from tests.cases import flat, share
+from tests.launch import run_ranks
+from tests.sites import Federation, ring
+from torchnids import NIDSAdamW
+
+
+def start(agents, **options):
+    models = []
+    for _ in agents:
+        torch.manual_seed(0)
+        models.append(nn.Sequential(nn.Linear(12, 32), nn.Tanh(), nn.Linear(32, 12)).double())
+    return models, NIDSAdamW(models, 0.01, gossip="exact", compression="rank2", **options)
+
+
+def train(models, optimizer, agents, steps):
+    for step in steps:
+        optimizer.zero_grad()
+        for model, agent in zip(models, agents, strict=True):
+            generator = torch.Generator().manual_seed(100 * step + agent)
+            x = torch.randn(8, 12, generator=generator, dtype=torch.float64) + agent / 2
+            (model(x) - x.sin()).square().mean().backward()
+        optimizer.step()
+    return torch.stack([flat(model) for model in models])
+
+
+def on_a_path(rank, counts):
+    agents = range(sum(counts))[share(counts, rank)]
+    models, optimizer = start(agents, topology="path")
+    whole = train(models, optimizer, agents, range(10)), optimizer.bytes_sent
+    optimizer.remove_agents([5])
+    return whole, train(models, optimizer, agents, range(10, 14))
+
+
+@pytest.mark.parametrize("counts", [(2, 1, 3), (3, 2, 1)], ids=["all ranks stay", "a rank is left empty"])
+def test_ranks_round_as_one_process_does(counts):
+    (expected, bytes_sent), after = on_a_path(0, [6])
+    wholes, afters = zip(*run_ranks(on_a_path, 3, counts), strict=True)
+    ends, ends_after = torch.cat([end for end, _ in wholes]), torch.cat(afters)[:5]
+    assert (ends == ends[0]).all() and (ends - expected).abs().max() < 1e-9
+    assert sum(sent for _, sent in wholes) == bytes_sent
+    assert (ends_after == ends_after[0]).all()
+    if counts[-1] > 1:
+        assert (ends_after - after[:5]).abs().max() < 1e-9
+    else:  # The sums then go unrounded.
+        assert (ends_after - after[:5]).norm() < 0.1 * (after - expected)[:5].norm()
+
+
+def at_a_site(sites):
+    return train(*start([sites.rank], process_group=sites), [sites.rank], range(10))
+
+
+@pytest.mark.parametrize("sites", [2, 4])
+def test_sites_round_as_one_process_does(sites, tmp_path):
+    with Federation(tmp_path, ring(sites)) as federation:
+        ends = torch.cat(federation.run(at_a_site))
+    expected = train(*start(range(sites)), range(sites), range(10))
+    assert (ends == ends[0]).all() and (ends - expected).abs().max() < 1e-9
+
+
+def surviving(rank, victim):
+    models, optimizer = start([rank], survive=True)
+    train(models, optimizer, [rank], range(10))
+    if rank == victim:
+        os.kill(os.getpid(), signal.SIGKILL)
+    with warnings.catch_warnings(action="ignore"):
+        return [train(models, optimizer, [rank], steps) for steps in (range(10, 15), range(15, 20))]
+
+
+@pytest.mark.parametrize("victim", [0, 2], ids=["the root", "a leaf"])
+def test_survivors_keep_the_same_bits_before_and_after_the_roll_call(victim):
+    ends = [end for end in run_ranks(surviving, 4, victim) if end is not None]
+    for soon, late in ends:
+        assert torch.equal(soon, ends[0][0]) and torch.equal(late, ends[0][1])
+    models, optimizer = start(range(4))
+    before = train(models, optimizer, range(4), range(10))[1]
+    optimizer.remove_agents([victim])
+    expected = train(models, optimizer, range(4), range(10, 15))[1]
+    assert (ends[0][0] - expected).norm() < 0.3 * (expected - before).norm()
+
+
+def overflowing(rank):
+    models, optimizer = start([rank])
+    before, scaler = train(models, optimizer, [rank], range(3)), torch.amp.GradScaler("cpu")
+    optimizer.zero_grad()
+    scaler.scale(models[0][0].weight.sum() * (torch.inf if rank else 1)).backward()
+    scaler.step(optimizer)
+    assert torch.equal(flat(models[0]), before[0])
+    return train(models, optimizer, [rank], range(3, 6))
+
+
+def test_all_ranks_leave_out_a_step_that_overflows_at_one():
+    expected = train(*start(range(2)), range(2), range(6))
+    assert (torch.cat(run_ranks(overflowing, 2)) - expected).abs().max() < 1e-9

@@ -1,0 +1,87 @@
+"""A step of low-rank compression among the ranks: who takes part, and whether the step counts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchnids.averaging.exact.contribution import Notes, OwnGradients
+from torchnids.averaging.exact.low_rank.feedback import DECAY, Feedback
+from torchnids.averaging.exact.low_rank.layout import Layout
+from torchnids.averaging.exact.low_rank.rounded_sum import Sum
+from torchnids.averaging.exact.low_rank.shortfall import Shortfall
+from torchnids.averaging.exact.low_rank.sums import Sums
+from torchnids.averaging.exact.reducers import Reducer
+from torchnids.mixing.base import LAYOUT_PREFIX
+from torchnids.mixing.tree import TreeLinks
+from torchnids.parameters.segments import Segment
+from torchnids.tensors.devices import upload, without_autocast
+
+# The agents' errors cancel in their sum, so all must be dropped together when the members change. The engine
+# does that for state of these names.
+_ERRORS, _RIGHTS = f"{LAYOUT_PREFIX}unsent", f"{LAYOUT_PREFIX}right_factors"
+
+
+class LowRankReducer(Reducer):
+    def __init__(self, tree: TreeLinks, rank: int, fused: bool) -> None:
+        super().__init__(tree, fused)
+        self.rank, self._sums, self._agents = rank, Sums(tree), tree.agents
+        self._laid_out_for: object = None
+
+    def state_rows(self, steps_by_coordinate: bool) -> dict[str, int]:
+        return {_ERRORS: self.tree.links.k, _RIGHTS: 1}
+
+    def start_mean(
+        self, own: OwnGradients, segments: Sequence[Segment], notes: Notes
+    ) -> Callable[[], Tensor]:
+        facts = [(segment, segment.shape) for segment in segments], own.like.dtype, own.like.device
+        if facts != self._laid_out_for:
+            self._layout, self._laid_out_for = Layout(segments, self.rank, own.like), facts
+            self._shortfall = Shortfall(self._layout, DECAY)
+        mean = self.rooms.get("mean", 1, own.runner.width, own.like)
+        with torch.no_grad(), without_autocast(own.like.device):
+            self._average(own, segments, notes, mean)
+        return lambda: mean[0]
+
+    def _average(self, own: OwnGradients, segments: Sequence[Segment], notes: Notes, mean: Tensor) -> None:
+        layout, step = self._layout, own.runner.steps + 1
+        errors, rights, doing = own.runner.state[_ERRORS], own.runner.state[_RIGHTS], f"step {step}"
+        gradients = _gradients(own, segments)
+        feedback = Feedback(layout, errors, rights, gradients)
+
+        # A NaN anywhere in a matrix shows in its factor, which is much quicker to look through.
+        numbers = torch.cat(
+            [feedback.left_factors(), *(gradients[s] for s in layout.whole if s in gradients)], 1
+        )
+        own.withhold_unless_finite(numbers)
+        notes.own["probes"] = self._shortfall.probes(errors, step)
+        lefts, own_notes = numbers[:, : layout.first.width], notes.row(own.like, not own.finite)
+        left = self._sums.first(lefts, layout.first, notes, own_notes, doing)
+
+        used = {segment for segment, users in zip(segments, notes.totals["used"], strict=True) if users}
+        if notes.totals["failures"][0] or not used:
+            mean.zero_()
+            return
+        if notes.agents == self._agents:
+            self._shortfall.note(notes.totals["probes"] / notes.agents, rights, used)
+        else:  # The errors no longer cancel.
+            self._agents = round(notes.agents)
+            errors.zero_()
+
+        def second_sum(rows: Tensor) -> Sum:
+            total, added = self._sums.second(rows, layout.second, doing)
+            return Sum(total * (1 / float(notes.agents)), added)
+
+        feedback.finish(left, used, second_sum, mean)
+        if self.tree.ranks.writes:
+            self._shortfall.warn_once(step)
+
+
+def _gradients(own: OwnGradients, segments: Sequence[Segment]) -> dict[Segment, Tensor]:
+    """Those that there are, with zeros for an agent that is absent."""
+    gradients = {s: own.rows(s) for s in segments if s.has_gradient and not own.are_zero}
+    if not len(absent := own.network.absent):
+        return gradients
+    return {segment: rows.index_fill(0, upload(absent, rows), 0) for segment, rows in gradients.items()}

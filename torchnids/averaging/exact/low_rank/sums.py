@@ -1,0 +1,50 @@
+"""The two sums of a step, and the way that they take.
+
+They are rounded on the tree, with the step's notes inside the first. They go unrounded, by the ranks' own
+sum, where that is masked, where a rank has no agent on the tree, and from a rank's loss until the tree is
+made anew.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnids.averaging.exact.contribution import Notes
+from torchnids.averaging.exact.low_rank.rounded_sum import RoundedSum, Sum
+from torchnids.averaging.exact.low_rank.rounding import Rounding
+from torchnids.mixing.tree import TreeLinks
+
+
+class Sums:
+    def __init__(self, tree: TreeLinks) -> None:
+        self.tree, self._on_tree, ranks = tree, RoundedSum(tree), tree.ranks
+        # After a loss the tree's parts would hear different notes. The ranks' own sum settles alike for all.
+        self._notes_go_ahead = ranks.survive and ranks.size > 1 and not ranks.secure
+        holders = np.unique(tree.links.rank_of(np.flatnonzero(tree.links.present)))
+        self._rounds = len(holders) == ranks.size and not ranks.secure
+
+    def first(self, rows: Tensor, rounding: Rounding, notes: Notes, own_notes: Tensor, doing: str) -> Tensor:
+        """The total of `rows`, which are zero for absent agents. `notes` read their totals."""
+        if self._notes_go_ahead:
+            notes.read(self._unrounded(own_notes[None], doing, "notes").total)
+            self._rounds = notes.totals["agents"][0] == self.tree.agents
+            return self._sum(rows, rounding, doing, "left factors").total
+        noted = rows.new_zeros(len(rows), len(own_notes))
+        noted[int(self.tree.present_locally.argmax())] = own_notes
+        total = self._sum(torch.cat([rows, noted], dim=1), rounding, doing, "left factors").total
+        notes.read(total[rounding.width :])
+        return total[: rounding.width]
+
+    def second(self, rows: Tensor, rounding: Rounding, doing: str) -> Sum:
+        return self._sum(rows, rounding, doing, "right factors")
+
+    def _sum(self, rows: Tensor, rounding: Rounding, doing: str, series: str) -> Sum:
+        if not rows.shape[1]:
+            return Sum(rows[0], rows)
+        return self._on_tree(rows, rounding, doing) if self._rounds else self._unrounded(rows, doing, series)
+
+    def _unrounded(self, rows: Tensor, doing: str, series: str) -> Sum:
+        self.tree.count(rows[0].nbytes, self.tree.shape.diameter)
+        return Sum(self.tree.sum(rows.sum(0), doing, series), rows)
