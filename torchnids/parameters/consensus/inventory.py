@@ -64,16 +64,16 @@ def model_tensors(modules: Sequence[nn.Module]) -> dict[str, ModelTensor]:
 
 
 def compare(
-    entries: Mapping[str, Segment], roles: Mapping[str, str], ranks: Ranks, doing: str, unread: str = ""
+    entries: Mapping[str, Segment], roles: Mapping[str, str], ranks: Ranks, doing: str
 ) -> dict[str, Comparison]:
-    """Compare `entries` over all agents, by checksums. Those whose role is `unread` are taken to differ."""
+    """Compare `entries` over all agents, by checksums."""
     mine = {}
     for name, entry in entries.items():
         each = [entry.tensors[0].detach()[0]] if entry.stacked else entry.tensors
         forms = sorted({_form(tensor) for tensor in each})
         if isinstance(entry, ModelTensor) and not entry.everywhere:
             forms.append("missing")
-        mine[name] = [roles[name], forms, None if roles[name] == unread else _common_checksum(entry)]
+        mine[name] = [roles[name], forms, _common_checksum(entry)]
     views = {rank: view for rank, view in enumerate(ranks.gather(mine, doing)) if view is not None}
     comparisons = {}
     for name in dict.fromkeys(name for view in views.values() for name in view):

@@ -1,7 +1,7 @@
 """The one model that all agents stand for: what each of its tensors is. Finding it is a collective.
 
-trained by a torchnids optimizer     the agents' mean
 equal at all agents, or private      left as it is, and not sent
+trained by a torchnids optimizer     the agents' mean
 a normalising layer's statistics     those of all agents' batches together
 spectral norm's vectors              those of the mean weight
 a counter                            the largest
@@ -56,7 +56,7 @@ def consensus_values(modules: Sequence[nn.Module], trainer: Trainer) -> dict[str
             raise ValueError(f"the model holds {held} agents but the optimizer has {network.k} here")
     if network.n == 1:
         return {}
-    comparisons = compare(entries, _roles(entries, trainer), network.ranks, DOING, unread="trained")
+    comparisons = compare(entries, _roles(entries, trainer), network.ranks, DOING)
     by_role: dict[str, list[str]] = {role: [] for role in _ROLES}
     for name, comparison in comparisons.items():
         if not comparison.equal:
