@@ -19,6 +19,7 @@ from torchnids.optim.diagnostics.advice import warn_if_in_ddp
 from torchnids.optim.federated import gradients
 from torchnids.optim.federated.backward import BackwardHooks, EarlyBuckets, plan_buckets
 from torchnids.optim.federated.handover import hand_over
+from torchnids.optim.federated.loss_scale import LossScale
 from torchnids.optim.federated.optimizers import ScriptOptimizers
 from torchnids.optim.federated.shared_model import SharedModel
 from torchnids.parameters.consensus.inventory import listed
@@ -47,7 +48,7 @@ class Averager:
         self.membership = Membership(runner)
         self.accumulating = False
         self.last: MeanGradient | None = None
-        self._after_round = after_round
+        self._after_round, self._loss_scale = after_round, LossScale()
         # A buffer holds what a site's own rows have made of it, so a secure federation keeps it there.
         self._shares_buffers = broadcast_buffers and not self.ranks.secure and self.network.n > 1
         self._processes = Ranks(None, self.ranks.timeout) if self.ranks.site_size > 1 else None
@@ -161,6 +162,9 @@ class Averager:
         if self.membership.due and self.membership.call_roll(_StepCountOnly(self.runner)):
             self._behind |= self.membership.returned_at == self.runner.steps
             self._hand_over()
+        if self.network.options.low_rank and (growth := self._loss_scale.growth()) != 1:
+            for name in self.runner.link_rows():  # What is still unsent must keep the gradients' scale.
+                self.runner.state[name] *= growth
         # A site that has just returned took its gradient from a model that has since been replaced.
         working = stepping and self.membership.returned_at != self.runner.steps
         return MeanGradient(self.model.layout, working, plan=self._plan)

@@ -22,11 +22,15 @@ def touched_rows(mean: MeanGradient) -> dict[Segment, Tensor]:
     """For each parameter whose gradient is sparse everywhere, the rows that any agent has an entry for.
 
     That takes a sum of its own. The mean cannot show them: `SparseAdam` moves a row whose entry is zero.
+    Low-rank factors bring rows from earlier steps as well, so there the rows are those of the mean.
     """
     dense = dict(zip(mean.layout.segments, mean.totals["dense"], strict=True))
     marks = {one: mean.runner.like.new_zeros(one.shape[0]) for one in mean.rows if not dense[one]}
     if not marks:
         return {}
+    if mean.runner.network.options.low_rank:
+        rows_of = {segment: mean.rows[segment].view(segment.shape[0], -1) for segment in marks}
+        return {one: (rows.any(1) | (not mean.finite)).nonzero()[:, 0] for one, rows in rows_of.items()}
     for segment, rows in marks.items():
         for tensor in segment.tensors if mean.own.working else ():
             if tensor.grad is not None and tensor.grad.is_sparse:
