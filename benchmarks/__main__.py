@@ -20,7 +20,7 @@ DEFAULT = [
     "million",
 ]
 DEFAULT += ["startup", "overhead", "rows", "large_file", "federation"]
-OTHERS = ["compilers", "choosing", "advice", "inference", "networks", "race"]
+OTHERS = ["compilers", "choosing", "advice", "inference", "networks", "race", "federate"]
 OTHERS += ["federation_trials", "federation_network"]
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -1,5 +1,6 @@
 """`federate` beside real DDP, on ranks and between sites."""
 
+import re
 import warnings
 from unittest import mock
 
@@ -8,7 +9,7 @@ import torch
 
 import torchnids
 from tests.federate.scripts import distance, net, optimizers_for, train, under_ddp
-from tests.launch import run_ranks
+from tests.launch import ROOT, run_ranks
 from tests.sites import Federation
 from torchnids.averaging.exact.mean_gradient import MeanGradient
 from torchnids.optim.federated import backward
@@ -87,3 +88,20 @@ def order_of_events(rank):
 def test_buckets_leave_while_the_backward_pass_runs():
     for events in run_ranks(order_of_events, 3):
         assert events[0] == events[-1] == "a bucket" and "the first layer's gradient" in events
+
+
+def the_manuals_script(rank):
+    (script,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/training/federate.md").read_text("utf-8"), re.S
+    )
+    with (
+        mock.patch("torch.distributed.init_process_group"),
+        mock.patch("torch.distributed.destroy_process_group"),
+    ):
+        exec(script, names := {})
+    return float(names["loss"].detach()), names["model"].state_dict()
+
+
+def test_the_manuals_script_learns_one_model():
+    (loss, first), (_, second) = run_ranks(the_manuals_script, 2)
+    assert loss < 0.1 and distance(first, second) == 0
