@@ -174,6 +174,20 @@ def test_a_rank_that_is_too_low_is_named_once_with_the_share_that_is_lost():
         for _ in range(130):
             summing(gradient)
     assert len(caught) == 1
+    unsent = summing.optimizer.state_dict()["torchnids"]["state"]["link_unsent"].mean(0)
+    lost, sent = (1 - 0.98**2) * unsent.square().sum(), summing(gradient)[0].square().sum()
+    assert summing.optimizer.statistics()["lost_share"] == pytest.approx(float(lost / (lost + sent)), abs=0.1)
+
+
+def test_weights_that_differ_at_the_start_are_counted_and_those_that_are_alike_are_not():
+    models = [nn.Linear(30, 20) for _ in range(3)]
+    for model in models:
+        nn.init.ones_(model.weight)
+    optimizer = NIDSOptimizer(models, 0.1, **RANK2)
+    assert optimizer.bytes_sent == 2 * models[0].bias.nbytes
+    models[1].bias.data += 3
+    assert torch.allclose(optimizer.consensus_model().bias, models[0].bias + 1)
+    assert optimizer.bytes_sent == 2 * models[0].bias.nbytes + 4 * models[0].bias.double().nbytes
 
 
 def test_a_resumed_run_with_a_layer_frozen_and_thawed_has_the_same_bits(tmp_path):

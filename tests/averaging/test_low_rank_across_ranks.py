@@ -101,3 +101,23 @@ def overflowing(rank):
 def test_all_ranks_leave_out_a_step_that_overflows_at_one():
     expected = train(*start(range(2)), range(2), range(6))
     assert (torch.cat(run_ranks(overflowing, 2)) - expected).abs().max() < 1e-9
+
+
+def wide_at_a_site(sites):
+    torch.manual_seed(0)
+    model = nn.Linear(1000, 1000)
+    optimizer = NIDSAdamW(model, 0.01, gossip="exact", compression="rank2", process_group=sites)
+    for _ in range(3):
+        model(torch.full((1000,), 1.0 + sites.rank)).square().mean().backward()
+        optimizer.step()
+    figures = optimizer.statistics()
+    assert torch.equal(optimizer.consensus_model().weight, model.weight)
+    assert figures["consensus_error"] == 0 < figures["residual"]
+    return optimizer.bytes_sent
+
+
+def test_a_whole_run_with_its_set_up_statistics_and_consensus_sends_far_less_than_one_model(tmp_path):
+    with Federation(tmp_path, ring(2), dial_only=[0], cables=True) as federation:
+        counted = federation.run(wide_at_a_site)
+        on_the_wire = federation.cables[1].passed
+    assert 3 * 5000 < min(counted) < min(on_the_wire) and max(on_the_wire) < 4e6 / 100

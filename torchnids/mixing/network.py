@@ -82,6 +82,14 @@ class Network:
         self.tree.count(tensor.nbytes, self.tree.shape.diameter)
         return self.tree.sum(tensor, doing, series)
 
+    def count_outside_steps(self, size: int, both_ways: bool = True) -> None:
+        """Count `size` bytes on each edge of the tree, for set-up, a consensus or a change of members.
+
+        Only beside low-rank steps, which they can outweigh. Otherwise `bytes_sent` is of the steps alone.
+        """
+        if self.options.low_rank:
+            self.traffic.bytes_sent += size * int((both_ways | ~self.tree.to_parent).sum())
+
     def after(
         self, change: NetworkChange, topology: Topology, present: np.ndarray
     ) -> tuple[Topology, np.ndarray]:
@@ -145,6 +153,7 @@ class Network:
     def row_of(self, agent: int, rows: Tensor, doing: str) -> Tensor:
         """That agent's row, on every rank. `rows` has one for each local agent."""
         own = 0 <= agent - self.first < self.k
+        self.count_outside_steps(rows[0].nbytes)
         return self.ranks.sum(rows[agent - self.first] if own else torch.zeros_like(rows[0]), doing)
 
     def presence(self, like: Tensor) -> Tensor | None:
@@ -158,6 +167,7 @@ class Network:
         """The mean row of the agents present on all ranks, in float64, where `wide_sum` leaves it."""
         rows = self.among_present(rows)
         total = wide_sum(rows).flatten()
+        self.count_outside_steps(total.nbytes)
         total = self.ranks.sum(torch.cat([total, total.new_full((1,), len(rows))]), doing)
         return (total[:-1] / total[-1]).view(rows.shape[1:])
 

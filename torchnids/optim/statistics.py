@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchnids.averaging.exact.low_rank.reducer import LowRankReducer
 from torchnids.mixing.network import Network
 from torchnids.parameters.columns import StateColumns
 from torchnids.parameters.groups import Groups, gradient_sign
@@ -27,6 +28,8 @@ def statistics(layout: StateColumns, groups: Groups, finished: bool, own: dict[s
     # Sums are float64, and so on the host: MPS has no such type.
     sums = torch.zeros(4, dtype=torch.float64, device="cpu")
     spread = sums.new_zeros(network.k)
+    # Sums of the whole model would cost hundreds of low-rank steps. Those leave all agents with one model.
+    low_rank = network.mixer if isinstance(network.mixer, LowRankReducer) else None
     for segment in layout.segments:
         group, state = groups.settings[segment.group], layout.state_of(segment)
         staged = Staged(segment, like, state.get("master"))
@@ -36,13 +39,16 @@ def statistics(layout: StateColumns, groups: Groups, finished: bool, own: dict[s
             x, g = (staged.columns(parts, start, start + step) for parts in (staged.xs, staged.gs))
             g = torch.zeros_like(g) if finished else g * gradient_sign(group)
             parts = [x, g, *([state["q"][:, start : start + step]] if "q" in state else [])]
-            x_mean, g_mean, *q_mean = network.means(parts, _DOING)
-            deviation = x - x_mean
+            if low_rank is None:
+                x_mean, g_mean, *q_mean = network.means(parts, _DOING)
+                sums[0] += network.consensus_squared(x - x_mean, runner.steps).cpu()
+            else:
+                x_mean, q_mean = x[int(network.present_locally.argmax())], []
+                g_mean = low_rank.last_mean(segment)[start : start + step] * gradient_sign(group)
             pooled = g_mean + groups.filter.decay_gradient(x_mean, group) + sum(q_mean) / segment.gain
-            sums[0] += network.consensus_squared(deviation, runner.steps).cpu()
             sums[1] += network.among_present(x).count_nonzero().cpu()
             sums[2] += pooled.square().sum().cpu() * network.ranks.leader
-            spread += torch.linalg.vector_norm(deviation, dim=1).square().cpu()
+            spread += torch.linalg.vector_norm(x - x_mean, dim=1).square().cpu()
     sums[3] = network.traffic.bytes_sent
     squared, nonzeros, residual, bytes_sent = network.ranks.sum(sums, _DOING).tolist()
     views = [view for view in network.ranks.gather(own, _DOING) if view]

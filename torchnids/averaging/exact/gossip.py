@@ -11,6 +11,7 @@ from torch import Tensor
 from torchnids.averaging.base import Clip, Gossip
 from torchnids.averaging.damping import Damping
 from torchnids.averaging.exact.mean_gradient import MeanGradient
+from torchnids.averaging.exact.reducers import Reducer
 from torchnids.averaging.exact.rule import PooledGradient
 from torchnids.averaging.exact.table import make_reducer
 from torchnids.averaging.step import Step
@@ -68,6 +69,10 @@ class ExactGossip(Gossip):
         finally:
             for tensor, gradient in zip(tensors, own, strict=True) if clip else ():
                 tensor.grad = gradient  # The script may add its next batch to them.
+
+    def figures(self) -> dict[str, float]:
+        assert isinstance(self.network.mixer, Reducer)
+        return self.network.mixer.figures()
 
     def _read_gradients(self, step: Step) -> None:
         mean, rule = self._mean, self.runner.rule

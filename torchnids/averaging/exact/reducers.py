@@ -30,6 +30,10 @@ class Reducer(ExactMean):
         and returns the mean as one row, with the same bits on all ranks."""
         raise NotImplementedError
 
+    def figures(self) -> dict[str, float]:
+        """Signs of what compression costs, by their names in TensorBoard."""
+        return {}
+
 
 class WholeReducer(Reducer):
     """Sends every number as it is."""

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchnids.averaging.exact.gossip import ExactGossip
+from torchnids.averaging.exact.reducers import Reducer
 from torchnids.engine import saving
 from torchnids.engine.runner import RuleRunner
 from torchnids.mixing.graphs import DEFAULT_TOPOLOGY
@@ -151,7 +152,8 @@ class FederatedRun(Run):
             sent = self.ranks.sum(
                 torch.tensor([self.bytes_sent], dtype=torch.float64, device="cpu"), "logging"
             )
-        figures, mean = {"bytes_sent": float(sent)}, self._averager.last
+        assert isinstance(self._network.mixer, Reducer)
+        figures, mean = {"bytes_sent": float(sent)} | self._network.mixer.figures(), self._averager.last
         if mean is not None and mean.finite:
             figures["residual"] = sum(float(row.norm()) ** 2 for row in mean.rows.values()) ** 0.5
         if self._optimizers and (lr := self._optimizers[0].param_groups[0].get("lr")) is not None:

@@ -71,6 +71,7 @@ def synchronise_model(modules: Sequence[nn.Module], network: Network) -> None:
 def first_agents(segment: Segment, network: Network, doing: str) -> Tensor:
     """The first agent's value, on every rank."""
     first = (segment.tensors[0][0] if segment.stacked else segment.tensors[0]).detach().to_dense()
+    network.count_outside_steps(first.nbytes, both_ways=False)
     return network.ranks.broadcast(first.clone(memory_format=torch.contiguous_format), doing)
 
 

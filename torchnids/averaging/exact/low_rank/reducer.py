@@ -29,6 +29,7 @@ class LowRankReducer(Reducer):
         super().__init__(tree, fused)
         self.rank, self._sums, self._agents = rank, Sums(tree), tree.agents
         self._laid_out_for: object = None
+        self._means: dict[Segment, Tensor] = {}
 
     def state_rows(self, steps_by_coordinate: bool) -> dict[str, int]:
         return {_ERRORS: self.tree.links.k, _RIGHTS: 1}
@@ -43,7 +44,18 @@ class LowRankReducer(Reducer):
         mean = self.rooms.get("mean", 1, own.runner.width, own.like)
         with torch.no_grad(), without_autocast(own.like.device):
             self._average(own, segments, notes, mean)
+        self._means = {segment: mean[0, segment.columns] for segment in segments}
         return lambda: mean[0]
+
+    def last_mean(self, segment: Segment) -> Tensor:
+        """The mean gradient of the last step, flat; zero if there was none."""
+        if segment in self._means:
+            return self._means[segment]
+        return segment.tensors[0].new_zeros(segment.shape.numel())
+
+    def figures(self) -> dict[str, float]:
+        share = self._shortfall.share if self._means else None
+        return {} if share is None else {"lost_share": share}
 
     def _average(self, own: OwnGradients, segments: Sequence[Segment], notes: Notes, mean: Tensor) -> None:
         layout, step = self._layout, own.runner.steps + 1
