@@ -298,7 +298,7 @@ def refusals(rank, _):
         return cases.error_of(lambda: run(loader(rank) if data is None else data, validation))
 
     return {
-        "each site would train alone": fit(Module(partial(torch.optim.SGD, lr=0.1))),
+        "lr of group 0 of optimizer 0 is 0.0": fit(Module(partial(torch.optim.SGD, lr=rank / 10))),
         "clipping by value": fit(gradient_clip_val=1.0, gradient_clip_algorithm="value"),
         "max_epochs is 1 on rank 0 but 2 on rank 1": fit(max_epochs=1 + rank),
         "set max_steps": fit(data=DataLoader(Stream(rank), 4)),

@@ -31,7 +31,8 @@ ACCUMULATE = 2
 class Script:
     """Trains for some epochs, with accumulation, clipping and a scheduler, and saves after each step."""
 
-    def __init__(self, make, model, data, validation, stock=False, scaler=None):
+    def __init__(self, make, model, data, validation, stock=False, scaler=None, **options):
+        self.options = options
         self.step, self.factor, self.scaler = 0, lambda step: 1.0, scaler
         self.set_up(make, model, data, validation, stock)
 
@@ -55,7 +56,7 @@ class FabricScript(Script):
     def set_up(self, make, model, data, validation, stock):
         plugins = [MixedPrecision("16-mixed", "cpu", self.scaler)] if self.scaler else None
         devices = dist.get_world_size() if dist.is_initialized() else 1
-        strategy = "ddp" if stock else NIDSFabricStrategy()
+        strategy = "ddp" if stock else NIDSFabricStrategy(**self.options)
         self.fabric = fabric = Fabric(accelerator="cpu", strategy=strategy, devices=devices, plugins=plugins)
         fabric.launch()
         self.data, self.validation = fabric.setup_dataloaders(
@@ -119,7 +120,7 @@ class AccelerateScript(Script):
             self.model, self.optimizer, self.scheduler = accelerator.prepare(*objects)
             self.data = prepare_data_loader(data, accelerator.device, num_processes=1, process_index=0)
         else:
-            prepared = prepare(accelerator, *objects, data, validation)
+            prepared = prepare(accelerator, *objects, data, validation, **self.options)
             self.model, self.optimizer, self.scheduler, self.data, self.validation = prepared
 
     def batches(self, skip):
@@ -259,7 +260,6 @@ def mistakes(rank, _, framework):
         partial(NIDSOptimizer, lr=0.01), cases.network(), loader(rank, EQUAL), held_out(rank), stock=True
     )
     return {
-        "each site would train alone": cases.error_of(lambda: script(THEIRS).train(1)),
         "clipping by value": cases.error_of(script().clip_by_value),
         "taken to be for evaluation": cases.error_of(train_on_held_out_rows),
         "no training batch": cases.error_of(lambda: script(data=DataLoader(cases.Rows(rank, rank), 4))),

@@ -108,6 +108,14 @@ def test_a_site_that_lacks_the_best_models_files_still_ends_on_it(launch):
         assert cases.held_out_loss(state) == pytest.approx(loss, rel=1e-9)
 
 
+@pytest.mark.parametrize("optim", ["adamw_torch", "adafactor"])
+def test_a_subclasss_groups_are_kept_and_trained_together(launch, optim):
+    rates, before, after = zip(*launch("subclass_ranks.choosing_groups", optim), strict=True)
+    assert rates == ([0.01, 0.1],) * 3
+    assert not after[0].equal(before[0])
+    assert_all_equal(after)
+
+
 def test_sites_whose_weights_would_mean_different_things_are_refused(launch):
     for messages, with_private_head in launch("subclass_ranks.starting_apart"):
         assert {words: message for words, message in messages.items() if words not in message} == {}

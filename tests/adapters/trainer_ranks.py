@@ -225,9 +225,9 @@ def mistakes(rank, folder):
         model = Regression(cases.network())
         return lambda: trainer(folder, model, Table(rank, 24), kind=kind, extras=extras, **options).train()
 
-    torchs = {"optimizer_cls_and_kwargs": (torch.optim.SGD, {"lr": 0.1})}
     return {
-        "each site would train alone": cases.error_of(train(torchs)),
+        "so give compression= to it": cases.error_of(train(gossiping() | {"compression": "8bit"})),
+        "steps inside the backward pass": cases.error_of(train(optim="galore_adamw_layerwise")),
         "max_steps is 1 on rank 0 but 2 on rank 1": cases.error_of(train(max_steps=1 + rank)),
         "auto_find_batch_size does not": cases.error_of(train(auto_find_batch_size=True)),
         "NIDSTrainer": cases.warnings_of(train(gossiping(), Trainer, max_steps=1)),

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from torchnids.adapters.loader import LoaderView, SiteLoader, samplers_of
+from torchnids.adapters.options import Options
 from torchnids.adapters.sites import Sites
 from torchnids.adapters.training import Training, lengths_at_all
 
@@ -20,29 +21,29 @@ _WHICH_LOADER = "The training loaders are the first one that is set up, and any 
 class ScriptTraining(Training):
     """The consensus model is in place from the end of an epoch to the next training batch."""
 
-    def __init__(self, sites: Sites, weighting: str) -> None:
-        super().__init__(sites, weighting)
+    def __init__(self, sites: Sites, options: Options) -> None:
+        super().__init__(sites, options)
         self.backward_passes = 0
         self.evaluating: list[EvaluationLoader] = []
         self._has_loader = False
 
-    def add_optimizer(self, optimizer: Any) -> None:
-        known = len(self.optimizers)
-        super().add_optimizer(optimizer)
-        for ours in self.optimizers[known:]:  # For a loop whose batches come from no loader of ours.
-            ours.register_step_pre_hook(lambda *_: self.weights.take_own())
+    def _add_optimizer(self, optimizer: torch.optim.Optimizer) -> None:
+        super()._add_optimizer(optimizer)
+        # For a loop whose batches come from no loader of ours.
+        optimizer.register_step_pre_hook(lambda *_: self.weights.take_own())
 
     def is_learning(self) -> bool:
         return torch.is_grad_enabled() and any(model.training for model in self.models)
 
     def meet(self) -> None:
         """The script has brought all sites together, as it does before it saves or judges the model."""
-        if any(optimizer.steps for optimizer in self.optimizers):
+        if any(run.steps for run in self.runs):
             self.weights.take_consensus()
 
     def resume(self, state: dict[str, Any] | None) -> None:
         """After the framework has loaded its checkpoint, with the consensus model."""
         self.weights.forget_own()
+        self.load_run(state)
         between_epochs = False
         if state is not None and self.is_own(state):
             self.weights.load_own(state["weights"])

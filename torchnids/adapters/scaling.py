@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor
 from torch.amp.grad_scaler import GradScaler, OptState
+from torch.nn.utils import clip_grad_norm_
 
 from torchnids.optim.base import NetworkOptimizer
 
@@ -24,10 +26,23 @@ def clip_by_norm(
     return optimizer.clip_grad_norm_(max_norm, norm_type)[0]
 
 
+def clip_in_parts(
+    parameters: Iterable[Tensor], private: set[int], max_norm: float, norm_type: float
+) -> Tensor:
+    """Under `federate`. One norm over `private` and shared gradients would clip each site differently."""
+    given = list(parameters)
+    clip_grad_norm_([tensor for tensor in given if id(tensor) in private], max_norm, norm_type)
+    return clip_grad_norm_([tensor for tensor in given if id(tensor) not in private], max_norm, norm_type)
+
+
+def parameters_of(optimizer: Any) -> list[Tensor]:
+    return [tensor for group in optimizer.param_groups for tensor in group["params"]]
+
+
 def clipping_by_value(way_out: str) -> ValueError:
     return ValueError(
-        "clipping by value does not combine with torchnids: it would cut each site's own gradient, which "
-        f"stays large at the optimum, and so move the answer; clip by norm ({way_out})"
+        "clipping by value does not combine with torchnids's own optimizers: it would cut each site's own "
+        f"gradient, which stays large at the optimum, and so move the answer; clip by norm ({way_out})"
     )
 
 

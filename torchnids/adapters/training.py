@@ -3,30 +3,33 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.utils.hooks import RemovableHandle
 
 from torchnids.adapters import meanings, randomness
 from torchnids.adapters.loader import SiteLoader, length_of, rows_of
+from torchnids.adapters.options import Options
+from torchnids.adapters.scaling import parameters_of
 from torchnids.adapters.sites import Sites
 from torchnids.adapters.weights import Weights
 from torchnids.optim.base import NetworkOptimizer
-from torchnids.optim.wrappers import find_ours
+from torchnids.optim.federated import FederatedRun, federate
+from torchnids.optim.federated.optimizers import reads_the_loss
+from torchnids.optim.run import Run
+from torchnids.optim.wrappers import innermost
+from torchnids.parameters.consensus.synchronising import synchronise_model
+from torchnids.parameters.private import private_parameters
 from torchnids.parameters.segments import unwrap
 from torchnids.transport.clear import Clear
 
 FORMAT = 1
 _SIZING = "sizing the loaders"
-
-
-def check_weighting(weighting: str) -> str:
-    if weighting not in ("rows", "sites"):
-        raise ValueError(f'weighting must be "rows" or "sites", got {weighting!r}')
-    return weighting
 
 
 def lengths_at_all(sites: Sites, loader: Any) -> list[Any]:
@@ -43,35 +46,104 @@ def building_optimizers() -> Iterator[None]:
 
 
 class Training:
-    """`weight` multiplies this site's loss. Every site makes the same calls in the same order."""
+    """`weight` multiplies this site's loss. Every site makes the same calls in the same order.
 
-    def __init__(self, sites: Sites, weighting: str) -> None:
-        self.sites, self.weighting, self.weight = sites, check_weighting(weighting), 1.0
+    The sites are averaged by torchnids's own `optimizers`, or if there is none by a run of `federate`.
+    """
+
+    def __init__(self, sites: Sites, options: Options) -> None:
+        self.sites, self.options, self.weight = sites, options, 1.0
         self.models: list[nn.Module] = []
         self.optimizers: list[NetworkOptimizer] = []
+        self.federated: FederatedRun | None = None
         self.loaders: list[SiteLoader] = []
-        self.weights = Weights(self.models, self.optimizers)
+        self.weights = Weights(self.models, lambda: self.runs)
+        self._other_optimizers: list[Optimizer] = []
+        self._hooks: list[RemovableHandle] = []
+        self._synchronised = 0  # How many of the models.
         self._waiting_states: list[dict[str, Any]] = []  # Of loaders that are set up after the checkpoint.
+
+    @property
+    def runs(self) -> list[Run]:
+        return list(self.optimizers) if self.federated is None else [self.federated]
+
+    @property
+    def run(self) -> Run:
+        if not self.runs:
+            raise RuntimeError("there is no run until the framework has set up a model and its optimizer")
+        return self.runs[0]
 
     def add_model(self, model: nn.Module, processor: Any = None) -> None:
         """`processor` is the tokenizer, or whatever else prepares the model's inputs."""
         if not any(unwrap(model) is known for known in self.models):
             meanings.require_same(unwrap(model), processor, self.sites)
             self.models.append(unwrap(model))
-            self.weights.synchronise()
+            self._stop_federating()
+            self._connect()
 
-    def add_optimizer(self, optimizer: Any) -> None:
-        """One of torch's own may stand beside ours, for layers that stay private."""
-        ours = find_ours(optimizer)
-        if ours is not None and ours not in self.optimizers:
-            self._check(ours)
-            ours.frameworks.adapted = True
-            self.optimizers.append(ours)
-            self.sites.between = self.optimizers[0].ranks  # With its timeout, and its word on who is lost.
-            self.weights.synchronise()
+    def add_optimizers(self, optimizers: Iterable[Any]) -> None:
+        """Beside one of ours, any other is left alone: it is for layers that stay private."""
+        for optimizer in map(innermost, optimizers):
+            if optimizer not in (*self.optimizers, *self._other_optimizers):
+                self._add_optimizer(optimizer)
+        self._connect()
+
+    def _add_optimizer(self, optimizer: Optimizer) -> None:
+        if isinstance(optimizer, NetworkOptimizer):
+            self._check(optimizer)
+            optimizer.frameworks.adapted = True
+            self.optimizers.append(optimizer)
+        else:
+            self._other_optimizers.append(optimizer)
+            if reads_the_loss(optimizer):
+                self._hooks.append(optimizer.register_step_pre_hook(self._weigh_closure))
+
+    def _connect(self) -> None:
+        """Start new models as DDP's wrapper would, from the first site's, and average them from now on."""
+        if self.optimizers:
+            self._stop_federating()
+            for model in self.models[self._synchronised :] if self.optimizers[0]._init_sync else ():
+                synchronise_model([model], self.optimizers[0]._network)
+            self._synchronised = len(self.models)
+        elif self.models:
+            self._federate()
+        if self.runs:
+            self.sites.between = self.run.ranks  # With its timeout, and its word on who is lost.
+
+    def _federate(self) -> None:
+        private = self.private_parameters()
+        shared = [one for one in self._other_optimizers if not set(map(id, parameters_of(one))) <= private]
+        if self.federated is None and shared:
+            parts = {f"model {number}": model for number, model in enumerate(self.models)}
+            whole = self.models[0] if len(parts) == 1 else nn.ModuleDict(parts)
+            keywords = {"timeout": self.options.default_timeout} | self.options.for_federate
+            self.federated = federate(whole, *shared, process_group=self.sites.federation, **keywords)
+        elif self.federated is not None:
+            for optimizer in shared:
+                self.federated.add_optimizer(optimizer)
+
+    def _stop_federating(self) -> None:
+        if self.federated is not None:
+            self.federated.close()
+        self.federated = None
+
+    def close(self) -> None:
+        """Training is over, and a backward pass is again this site's own affair."""
+        if self.federated is not None:
+            self.federated.close()
+        while self._hooks:
+            self._hooks.pop().remove()
+
+    def no_sync(self) -> AbstractContextManager[None]:
+        return nullcontext() if self.federated is None else self.federated.no_sync()
+
+    def private_parameters(self) -> set[int]:
+        return {key for model in self.models for key in private_parameters(model)}
 
     def _check(self, optimizer: NetworkOptimizer) -> None:
         ranks, sites = optimizer.ranks, self.sites
+        if given := self.options.for_federate:
+            raise ValueError(f"{type(optimizer).__name__} averages by itself, so give {min(given)}= to it")
         if (sites.federated and ranks.group is not sites.federation) or ranks.size != sites.between.size:
             way_out = (
                 "pass it process_group=sites"
@@ -112,16 +184,21 @@ class Training:
 
     def weigh(self, loaders: Sequence[SiteLoader]) -> None:
         """The next batches come from `loaders`."""
-        if self.weighting == "rows" and loaders:
+        if self.options.weighting == "rows" and loaders:
             self.weight = sum(each.own_rows for each in loaders) / sum(each.mean_rows for each in loaders)
 
     def weighted(self, loss: Tensor) -> Tensor:
-        if not self.optimizers:
+        if not self.runs:
             raise TypeError(
-                "none of the optimizers that the framework was given is torchnids's, so each site would "
-                "train alone; use torchnids.NIDSOptimizer or torchnids.NIDSAdamW"
+                "the framework has not set up both a model and an optimizer of its shared layers, so each "
+                "site would train alone"
             )
         return loss if self.weight == 1 else loss * self.weight
+
+    def _weigh_closure(self, _: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """The loss that a line search reads must be the one whose gradient it has."""
+        optimizer, closure = args if len(args) == 2 else (args[0], kwargs["closure"])
+        return (optimizer, lambda: self.weighted(closure())), {}
 
     def state_dict(self) -> dict[str, Any]:
         """What a framework's checkpoint lacks for this process to go on exactly."""
@@ -132,6 +209,7 @@ class Training:
             "held_consensus": self.weights.hold_consensus,
             "loaders": [loader.state_dict() for loader in self.loaders],
             "random": randomness.global_state(),
+            "run": self.federated and self.federated.state_dict(),
         }
 
     def is_own(self, state: dict[str, Any] | None) -> bool:
@@ -141,6 +219,11 @@ class Training:
                 f"the checkpoint has format {state['format']}, newer than {FORMAT}; upgrade torchnids"
             )
         return state is not None and state["place"] == self._place()
+
+    def load_run(self, state: dict[str, Any] | None) -> None:
+        """Every site must call it, also with another's `state`."""
+        if self.federated is not None and state is not None and state.get("run"):
+            self.federated.load_state_dict(state["run"])
 
     def load_progress(self, state: dict[str, Any]) -> None:
         """Take up the loaders and the random generators where they were."""

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchnids.optim.base import NetworkOptimizer
+from torchnids.optim.run import Run
 from torchnids.parameters.consensus.inventory import (
     ModelTensor,
     checksum,
@@ -17,39 +17,30 @@ from torchnids.parameters.consensus.inventory import (
     memory_of,
     model_tensors,
 )
-from torchnids.parameters.consensus.synchronising import copy_from_first, synchronise_model
+from torchnids.parameters.consensus.synchronising import copy_from_first
 
 
 class Weights:
-    """Of `models` and `optimizers`, which are the run's own lists and may grow."""
+    """Of `models`, a list that may grow. `runs()` gives what averages them."""
 
-    def __init__(self, models: Sequence[nn.Module], optimizers: Sequence[NetworkOptimizer]) -> None:
-        self.models, self.optimizers = models, optimizers
+    def __init__(self, models: Sequence[nn.Module], runs: Callable[[], Sequence[Run]]) -> None:
+        self.models, self.runs = models, runs
         self.hold_consensus = False
-        self._synchronised = 0
         self._set_aside: dict[str, tuple[Tensor, int]] = {}  # The own value, and the consensus's checksum.
-
-    def synchronise(self) -> None:
-        """Start new models as DDP's wrapper would, from the first site's. What is equal is not sent."""
-        if self.optimizers:
-            first = self.optimizers[0]
-            for model in self.models[self._synchronised :] if first._init_sync else ():
-                synchronise_model([model], first._network)
-            self._synchronised = len(self.models)
 
     def take_first_sites(self) -> None:
         """After each site has loaded a model that some may not have found. What is equal is not sent."""
         shared = [entry for entry in self._changing().values() if not entry.private]
-        copy_from_first(shared, self.optimizers[0]._network)
+        copy_from_first(shared, self.runs()[0]._network)
 
     def take_consensus(self) -> None:
         """Every site must call it, unless the models hold the consensus already."""
-        if self.hold_consensus or not self.optimizers:
+        if self.hold_consensus or not self.runs():
             return
         own = {name: _copy(entry) for name, entry in self._changing().items()}
         with torch.inference_mode(False):
             for model in self.models:
-                self.optimizers[0].load_consensus(model)
+                self.runs()[0].load_consensus(model)
         self._set_aside = {name: (own[name], _checksum(entry)) for name, entry in self._changing().items()}
         self.hold_consensus = True
 
@@ -127,7 +118,7 @@ class Weights:
 
     def _changing(self) -> dict[str, ModelTensor]:
         """All but the parameters that have never been trained, such as the base under LoRA."""
-        segments = [segment for optimizer in self.optimizers for segment in optimizer._groups.segments]
+        segments = [segment for run in self.runs() for segment in run._segments]
         stepped = {id(segment.tensors[0]) for segment in segments if segment.taken}
         return {
             name: entry

@@ -10,38 +10,51 @@ from accelerate import Accelerator
 
 from torchnids.adapters.loader import RestOfEpoch, SiteLoader
 from torchnids.adapters.loops import EvaluationLoader, ScriptTraining
+from torchnids.adapters.options import Options
 from torchnids.adapters.sites import Sites
 from torchnids.huggingface import site_files
 from torchnids.huggingface.gathering import Gathering
 from torchnids.huggingface.loaders import ScriptLoader
 from torchnids.huggingface.stepping import Stepping
+from torchnids.optim.wrappers import find_ours
 
 
 def prepare(accelerator: Accelerator, *objects: Any, weighting: str = "rows", **options: Any) -> Any:
-    """`accelerator.prepare(*objects, **options)` for a loop with one of our optimizers.
+    """`accelerator.prepare(*objects, **options)`, for sites that train one model on their own rows.
 
-    From then on the accelerator's own methods, `prepare` among them, treat each rank as a site.
-    `weighting` is "rows", to give every row of every site the same say, or "sites".
+    From then on the accelerator's own methods, `prepare` among them, treat each rank as a site. Any optimizer
+    will do, and `accelerator.federated_run` has `pooled_mean` and the counts of traffic.
+
+    Args:
+        accelerator: one that has prepared nothing yet, or only through this function.
+        *objects: models, optimizers, loaders and schedulers.
+        weighting: "rows" gives every row of every site the same say, and "sites" every site.
+        **options: those of `accelerator.prepare`; and in the first call, `federate`'s `topology`,
+            `compression`, `survive` and `timeout`, unless the optimizer is torchnids's own.
     """
     if not isinstance(accelerator, Accelerator):
         raise TypeError(f"prepare takes the Accelerator first, got {type(accelerator).__name__}")
+    ours = Options.taken_from(options, weighting)
     if "_torchnids" not in vars(accelerator):
         if accelerator._models or accelerator._dataloaders:
             raise ValueError(
                 "this accelerator has already wrapped a model in DDP or shared out a loader's rows; let "
                 "torchnids.huggingface.prepare be its first call of prepare"
             )
-        accelerator._torchnids = _Script(accelerator, weighting)
+        accelerator._torchnids = _Script(accelerator, ours)
+    elif ours.for_federate and ours.for_federate != accelerator._torchnids.training.options.for_federate:
+        raise ValueError(f"give {min(ours.for_federate)}= to the first call of prepare")
     return accelerator.prepare(*objects, **options)
 
 
 class _Script:
-    def __init__(self, accelerator: Accelerator, weighting: str) -> None:
+    def __init__(self, accelerator: Accelerator, options: Options) -> None:
         self.accelerator = accelerator
-        self.training = training = ScriptTraining(Sites(accelerator.device), weighting)
+        self.training = training = ScriptTraining(Sites(accelerator.device), options)
         self.stepping = Stepping(accelerator, lambda: training)
         overrides = self.stepping.overrides
         Gathering(accelerator, training, overrides)
+        overrides.around(accelerator, "prepare", self._prepare)
         overrides.set(accelerator, "prepare_data_loader", self._prepare_data_loader)
         overrides.around(accelerator, "prepare_scheduler", self._prepare_scheduler)
         overrides.around(accelerator, "skip_first_batches", _skip_first_batches)
@@ -52,6 +65,13 @@ class _Script:
             overrides.before(accelerator, name, training.meet)
         self._folder: str | None = None
         accelerator.register_load_state_pre_hook(self._note_folder)
+
+    def _prepare(self, original: Callable[..., Any], *objects: Any, **options: Any) -> Any:
+        self.training.add_optimizers(filter(find_ours, objects))  # Or `federate` would start in vain.
+        prepared = original(*objects, **options)
+        if self.training.runs:
+            self.accelerator.federated_run = self.training.run
+        return prepared
 
     def _prepare_data_loader(self, data_loader: Any, device_placement: bool | None = None) -> Any:
         if self.training.is_for_training(data_loader):

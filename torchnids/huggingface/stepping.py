@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -31,8 +32,9 @@ class Stepping:
         self.overrides.around(accelerator, "prepare_optimizer", self._prepare_optimizer)
         self.overrides.around(accelerator, "backward", self._backward)
         self.overrides.set(accelerator, "unscale_gradients", self._unscale)
+        self.overrides.around(accelerator, "no_sync", self._no_sync)
         self.overrides.set(accelerator, "clip_grad_norm_", self._clip_by_norm)
-        self.overrides.set(accelerator, "clip_grad_value_", _refuse_clipping_by_value)
+        self.overrides.around(accelerator, "clip_grad_value_", self._clip_by_value)
 
     def own_rows(self, loader: Any, even_batches: bool = True, put_on_device: bool | None = None) -> Any:
         """Accelerate's loader over all of this site's rows, shared out among the site's processes alone."""
@@ -71,7 +73,7 @@ class Stepping:
     def _prepare_optimizer(
         self, original: Callable[..., Any], optimizer: Any, *args: Any, **kwargs: Any
     ) -> Any:
-        self.training().add_optimizer(optimizer)
+        self.training().add_optimizers([optimizer])
         wrapper, ours = original(optimizer, *args, **kwargs), find_ours(optimizer)
 
         def note_overflow(*_: object) -> None:
@@ -88,6 +90,11 @@ class Stepping:
     def _backward(self, original: Callable[..., None], loss: Tensor, **kwargs: Any) -> None:
         original(self.training().weighted(loss), **kwargs)
 
+    @contextmanager
+    def _no_sync(self, original: Callable[..., Any], model: nn.Module) -> Iterator[None]:
+        with original(model), self.training().no_sync():
+            yield
+
     def _unscale(self, optimizer: Any = None) -> None:
         chosen = self.accelerator._optimizers if optimizer is None else optimizer
         for each in chosen if isinstance(chosen, list | tuple) else [chosen]:
@@ -97,9 +104,13 @@ class Stepping:
         listed = [parameters] if isinstance(parameters, Tensor) else parameters
         given = {id(tensor): tensor for tensor in listed if tensor.requires_grad}
         self._unscale()
+        if self.training().federated is not None:
+            return scaling.clip_in_parts(
+                given.values(), self.training().private_parameters(), max_norm, norm_type
+            )
         norms: list[Tensor] = []
         for optimizer in self.training().optimizers:
-            its = {id(t) for group in optimizer.param_groups for t in group["params"] if t.requires_grad}
+            its = {id(tensor) for tensor in scaling.parameters_of(optimizer) if tensor.requires_grad}
             if its & given.keys():
                 if norms or not its <= given.keys():
                     raise ValueError(
@@ -112,6 +123,7 @@ class Stepping:
             norms.append(torch.nn.utils.clip_grad_norm_(given.values(), max_norm, norm_type))
         return norms[0]
 
-
-def _refuse_clipping_by_value(*_: Any, **__: Any) -> None:
-    raise scaling.clipping_by_value("accelerator.clip_grad_norm_")
+    def _clip_by_value(self, original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        if self.training().optimizers:
+            raise scaling.clipping_by_value("accelerator.clip_grad_norm_")
+        original(*args, **kwargs)

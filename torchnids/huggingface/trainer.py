@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from typing import Any
 
 import torch
@@ -11,26 +11,33 @@ from torch import Tensor
 from transformers import Trainer
 
 from torchnids.adapters.loader import RestOfEpoch
+from torchnids.adapters.options import Options
 from torchnids.adapters.overrides import Overrides, require
 from torchnids.adapters.sites import Sites
-from torchnids.adapters.training import Training, building_optimizers, check_weighting
+from torchnids.adapters.training import Training, building_optimizers
 from torchnids.huggingface import arguments, site_files
 from torchnids.huggingface.decisions import Decisions
 from torchnids.huggingface.isolation import Isolation, refusing_objects
 from torchnids.huggingface.loaders import TrainerLoader
 from torchnids.huggingface.stepping import Stepping
+from torchnids.optim.run import Run
 from torchnids.transport.clear import Clear
 
 
 class NIDSTrainer(Trainer):
-    """A `Trainer` on this site's own rows. Its optimizer is `NIDSAdamW(gossip="exact")` by default.
+    """A `Trainer` on this site's own rows, with whatever optimizer its arguments or a subclass choose.
 
-    `weighting` is "rows", to give every row of every site the same say, or "sites". For another trainer's
-    methods, derive from both: `class Mine(NIDSTrainer, Seq2SeqTrainer)`.
+    For another trainer's methods, derive from both: `class Mine(NIDSTrainer, Seq2SeqTrainer)`.
+
+    Args:
+        *args: those of `Trainer`.
+        weighting: "rows" gives every row of every site the same say, and "sites" every site.
+        **kwargs: those of `Trainer`; and `federate`'s `topology`, `compression`, `survive` and `timeout`,
+            unless the optimizer is torchnids's own.
     """
 
     def __init__(self, *args: Any, weighting: str = "rows", **kwargs: Any) -> None:
-        self.weighting = check_weighting(weighting)
+        self.weighting, self._options = weighting, Options.taken_from(kwargs, weighting)
         self._run: Training | None = None
         self._resumed_exactly = self._fetching_a_step = False
         self._isolation = Isolation()
@@ -42,9 +49,14 @@ class NIDSTrainer(Trainer):
         overrides.around(self.callback_handler, "call_event", self._decisions.call_event)
 
     @property
+    def federated_run(self) -> Run:
+        """Once training has begun: what `federate` returned, or the torchnids optimizer."""
+        return self._training.run
+
+    @property
     def _training(self) -> Training:
         if self._run is None or not self._run.sites.are_current:
-            self._run = Training(Sites(self.args.device), self.weighting)
+            self._run = Training(Sites(self.args.device), self._options)
         return self._run
 
     def create_accelerator_and_postprocess(self) -> None:
@@ -74,7 +86,7 @@ class NIDSTrainer(Trainer):
         tokenizer = getattr(self.data_collator, "tokenizer", None)
         self._training.add_model(self.model, self.processing_class or tokenizer)
         self._decisions.begin_training()
-        with Overrides() as overrides:  # On the instance, so that a subclass's own loader is evened out too.
+        with closing(self._training), Overrides() as overrides:  # On the instance: they enclose a subclass's.
             overrides.around(self, "get_train_dataloader", self._even_out)
             if not sites.federated:
                 overrides.around(self, "training_step", refusing_objects)
@@ -96,7 +108,7 @@ class NIDSTrainer(Trainer):
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         with Overrides() as overrides, building_optimizers():
             if self.optimizer is None:
-                chosen = arguments.optimizer(self, self._training.sites)
+                chosen = arguments.optimizer(self, self._training)
                 overrides.set(self, "optimizer_cls_and_kwargs", chosen)
             return super().create_optimizer(*args, **kwargs)
 
@@ -116,12 +128,14 @@ class NIDSTrainer(Trainer):
         items, training = super()._get_num_items_in_batch(batch_samples, device), self._training
         if items is None or not self.args.average_tokens_across_devices:
             return items
-        exact = [optimizer for optimizer in training.optimizers if optimizer._gossip.clips_together]
-        if exact and self._fetching_a_step:
+        exact = [one for one in training.optimizers if one._gossip.clips_together]
+        if (exact or training.federated) and self._fetching_a_step:
             items = torch.as_tensor(items)
             own = torch.stack([items.flatten()[0] * training.weight, items.new_ones(())]).float()
-            total, sites = exact[0]._network.tree_sum(own, "counting tokens")
-            items = (total / sites).expand(items.shape)
+            total, sites = (exact or training.runs)[0]._network.tree_sum(
+                own, "counting tokens", series="tokens"
+            )
+            items = (total / sites).expand(items.shape) if sites else items  # A masked sum may be abandoned.
         return items if training.sites.federated else items * self.accelerator.num_processes
 
     def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
@@ -192,6 +206,7 @@ class NIDSTrainer(Trainer):
         training = self._training
         training.sites.agree({"the checkpoint's step": self.state.global_step})
         state = site_files.load(checkpoint, self.args.process_index, training, self._parts())
+        training.load_run(state)
         if state is None:
             super()._load_optimizer_and_scheduler(checkpoint)
         elif training.is_own(state):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,32 +16,40 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torchnids.adapters import scaling
 from torchnids.adapters.loops import EpochLoader, EvaluationLoader, ScriptTraining
+from torchnids.adapters.options import Options
 from torchnids.adapters.overrides import require
 from torchnids.adapters.sites import Sites
-from torchnids.adapters.training import check_weighting
 from torchnids.lightning import files
+from torchnids.optim.run import Run
 from torchnids.optim.wrappers import find_ours
 
 
 class NIDSFabricStrategy(DDPStrategy):
-    """`Fabric(strategy=NIDSFabricStrategy())`, for a loop with one of our optimizers.
+    """`Fabric(strategy=NIDSFabricStrategy())`, for a loop with any optimizer.
 
     Args:
         weighting: "rows" gives every row of every site the same say, and "sites" every site.
-        **options: those of Fabric's `DDPStrategy`, which starts the processes.
+        **options: those of Fabric's `DDPStrategy`, which starts the processes; and `federate`'s
+            `topology`, `compression` and `survive`, unless the optimizer is torchnids's own. `timeout`
+            serves both.
     """
 
     def __init__(self, *, weighting: str = "rows", **options: Any) -> None:
+        self.weighting, self._options = weighting, Options.of_a_strategy(options, weighting)
         super().__init__(**options)
         require(DDPStrategy, "_setup_distributed", "_set_world_ranks", "_convert_stateful_objects_in_state")
         require(self, "_backward_sync_control")
-        self.weighting = check_weighting(weighting)
-        self._backward_sync_control = _SyncControl()
+        self._backward_sync_control = _SyncControl(self)
         self._after_checkpoint = False
 
     @cached_property
     def _training(self) -> ScriptTraining:
-        return ScriptTraining(Sites(self.root_device), self.weighting)
+        return ScriptTraining(Sites(self.root_device), self._options)
+
+    @property
+    def federated_run(self) -> Run:
+        """After `setup`: what `federate` returned, or the first torchnids optimizer."""
+        return self._training.run
 
     @property
     def _scaler(self) -> Any:
@@ -64,8 +73,12 @@ class NIDSFabricStrategy(DDPStrategy):
         self._training.add_model(module)
         return super().setup_module(module) if self._training.sites.uses_ddp else module
 
+    def setup_module_and_optimizers(self, module: nn.Module, optimizers: list[Any], *args: Any) -> Any:
+        self._training.add_optimizers(filter(find_ours, optimizers))  # Or `federate` would start in vain.
+        return super().setup_module_and_optimizers(module, optimizers, *args)
+
     def setup_optimizer(self, optimizer: torch.optim.Optimizer) -> torch.optim.Optimizer:
-        self._training.add_optimizer(optimizer)
+        self._training.add_optimizers([optimizer])
         if (ours := find_ours(optimizer)) is not None:
             ours.register_step_post_hook(lambda *_: scaling.share_overflow(self._scaler, ours))
         return optimizer
@@ -81,10 +94,13 @@ class NIDSFabricStrategy(DDPStrategy):
         norm_type: float = 2.0,
         error_if_nonfinite: bool = True,
     ) -> Tensor:
-        """A gradient that is not finite is left to the step, which all sites must reach."""
-        if (ours := find_ours(optimizer)) is None:
-            return super().clip_gradients_norm(module, optimizer, max_norm, norm_type, error_if_nonfinite)
-        return scaling.clip_by_norm(ours, self._scaler, max_norm, norm_type)
+        """Our optimizers leave a gradient that is not finite to the step, which all sites must reach."""
+        if (ours := find_ours(optimizer)) is not None:
+            return scaling.clip_by_norm(ours, self._scaler, max_norm, norm_type)
+        if self._training.federated is not None and (private := self._training.private_parameters()):
+            self.precision.unscale_gradients(optimizer)
+            return scaling.clip_in_parts(scaling.parameters_of(optimizer), private, max_norm, norm_type)
+        return super().clip_gradients_norm(module, optimizer, max_norm, norm_type, error_if_nonfinite)
 
     def clip_gradients_value(
         self, module: nn.Module, optimizer: torch.optim.Optimizer, clip_val: float
@@ -117,7 +133,7 @@ class NIDSFabricStrategy(DDPStrategy):
         self, path: str | Path, state: dict[str, Any], storage_options: Any = None, filter: Any = None
     ) -> None:
         training, self._after_checkpoint = self._training, True
-        own = {files.KEY: training.state_dict()} if _has_our_optimizer(state) else {}
+        own = {files.KEY: training.state_dict()} if self._resumes(state) else {}
         with training.weights.consensus():
             checkpoint = self._convert_stateful_objects_in_state(state, filter=filter or {})
             with training.sites.together("saving a checkpoint") if own else nullcontext():
@@ -128,7 +144,7 @@ class NIDSFabricStrategy(DDPStrategy):
     def load_checkpoint(
         self, path: str | Path, state: Any = None, *args: Any, **kwargs: Any
     ) -> dict[str, Any]:
-        self._after_checkpoint, resumes = True, _has_our_optimizer(state)
+        self._after_checkpoint, resumes = True, self._resumes(state)
         remainder = super().load_checkpoint(
             files.file_to_read(path, self.global_rank), state, *args, **kwargs
         )
@@ -137,13 +153,23 @@ class NIDSFabricStrategy(DDPStrategy):
             self._training.resume(own)
         return remainder
 
+    def _resumes(self, state: Any) -> bool:
+        """Whether `state` holds an optimizer by which the sites train together."""
+        values = state.values() if isinstance(state, dict) else ()
+        optimizers = [value for value in values if isinstance(value, torch.optim.Optimizer)]
+        return any(self._training.federated is not None or find_ours(one) for one in optimizers)
+
 
 class _SyncControl(_DDPBackwardSyncControl):
-    """Between sites nothing is sent before the step, so there is nothing to hold back."""
+    """Holds back a site's own DDP, if it has one, and `federate`."""
 
-    def no_backward_sync(self, module: nn.Module, enabled: bool) -> AbstractContextManager[Any]:
-        return super().no_backward_sync(module, enabled and isinstance(module, DistributedDataParallel))
+    def __init__(self, strategy: NIDSFabricStrategy) -> None:
+        self.strategy = strategy
 
-
-def _has_our_optimizer(state: Any) -> bool:
-    return isinstance(state, dict) and any(find_ours(value) is not None for value in state.values())
+    @contextmanager
+    def no_backward_sync(self, module: nn.Module, enabled: bool) -> Iterator[None]:
+        within_site = super().no_backward_sync(
+            module, enabled and isinstance(module, DistributedDataParallel)
+        )
+        with within_site, self.strategy._training.no_sync() if enabled else nullcontext():
+            yield

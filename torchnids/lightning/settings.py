@@ -7,14 +7,13 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, Timer
 
-from torchnids.adapters.scaling import clipping_by_value
 from torchnids.adapters.sites import Sites
 
-BY_NORM = 'gradient_clip_algorithm="norm"'
 _SHARED = (
     "accumulate_grad_batches",
     "check_val_every_n_epoch",
     "enable_validation",
+    "gradient_clip_algorithm",
     "gradient_clip_val",
     "limit_train_batches",
     "log_every_n_steps",
@@ -44,8 +43,6 @@ def check(trainer: Trainer, sites: Sites) -> None:
         for callback in deciding
     ]
     sites.agree(shared)
-    if trainer.gradient_clip_val and trainer.gradient_clip_algorithm == "value":
-        raise clipping_by_value(BY_NORM)
     if getattr(trainer, "_val_check_time_interval", None) is not None:
         raise ValueError(
             "a val_check_interval that is a time does not combine with NIDSStrategy, since the sites' clocks "

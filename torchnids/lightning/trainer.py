@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +16,24 @@ from torch import Tensor, nn
 
 from torchnids.adapters import scaling
 from torchnids.adapters.loader import SiteLoader, rows_of
+from torchnids.adapters.options import Options
 from torchnids.adapters.overrides import Overrides, require
 from torchnids.adapters.sites import Sites
-from torchnids.adapters.training import Training, building_optimizers, check_weighting, lengths_at_all
+from torchnids.adapters.training import Training, building_optimizers, lengths_at_all
 from torchnids.lightning import files, plateaus, settings
 from torchnids.lightning.metrics import PooledMetrics
+from torchnids.optim.run import Run
 from torchnids.optim.wrappers import find_ours
 from torchnids.transport.clear import Clear
 
 
 class NIDSStrategy(DDPStrategy):
-    """`Trainer(strategy=NIDSStrategy())`, for a module whose `configure_optimizers` returns one of ours.
+    """`Trainer(strategy=NIDSStrategy())`, for any optimizer that `configure_optimizers` returns.
 
     Args:
         weighting: "rows" gives every row of every site the same say, and "sites" every site.
-        **options: those of `DDPStrategy`, which starts the processes.
+        **options: those of `DDPStrategy`, which starts the processes; and `federate`'s `topology`,
+            `compression` and `survive`, unless the optimizer is torchnids's own. `timeout` serves both.
     """
 
     strategy_name = "nids"
@@ -38,12 +41,17 @@ class NIDSStrategy(DDPStrategy):
     _metrics: PooledMetrics
 
     def __init__(self, *, weighting: str = "rows", **options: Any) -> None:
+        self.weighting, self._options = weighting, Options.of_a_strategy(options, weighting)
         super().__init__(**options)
-        self.weighting = check_weighting(weighting)
         self._overrides = Overrides()
         self._training: Training | None = None  # Kept after `fit`, for `trainer.save_checkpoint`.
         self._fitting = False
         self._resumed: dict[str, Any] | None = None
+
+    @property
+    def federated_run(self) -> Run:
+        """Once `fit` has begun: what `federate` returned, or the first torchnids optimizer."""
+        return (self._training or Training(Sites(talks=False), self._options)).run
 
     @property
     def _trainer(self) -> Trainer:
@@ -72,7 +80,7 @@ class NIDSStrategy(DDPStrategy):
         self._metrics.install(overrides)
         if self._fitting:
             settings.check(trainer, self._sites)
-            self._training = Training(self._sites, self.weighting)
+            self._training = Training(self._sites, self._options)
             self._adapt_fit(trainer, self._training)
 
     def _find_sites(self, trainer: Trainer) -> Sites:
@@ -117,13 +125,14 @@ class NIDSStrategy(DDPStrategy):
             super().setup_optimizers(trainer)
         assert self._training is not None
         self._training.add_model(trainer.lightning_module)
-        for optimizer in self.optimizers:
-            self._training.add_optimizer(optimizer)
+        self._training.add_optimizers(self.optimizers)
         for optimizer in self._training.optimizers:
             optimizer.register_step_post_hook(lambda ours, *_: scaling.share_overflow(self._scaler, ours))
 
     def teardown(self) -> None:
         self._overrides.undo()
+        if self._training is not None:
+            self._training.close()
         self._fitting = False
         super().teardown()
 
@@ -163,6 +172,12 @@ class NIDSStrategy(DDPStrategy):
         assert self._training is not None
         return super().backward(self._training.weighted(closure_loss), *args, **kwargs)
 
+    @contextmanager
+    def block_backward_sync(self) -> Iterator[None]:
+        assert self._training is not None
+        with super().block_backward_sync(), self._training.no_sync():
+            yield
+
     def _unscale_first(self, original: Callable[..., None], model: nn.Module, optimizer: Any) -> None:
         scaling.unscale(self._scaler, optimizer)
         original(model, optimizer)
@@ -174,11 +189,14 @@ class NIDSStrategy(DDPStrategy):
         clip_val: float = 0.0,
         gradient_clip_algorithm: str = "norm",
     ) -> None:
-        ours = find_ours(optimizer)
-        if ours is None or clip_val <= 0:
+        assert self._training is not None
+        ours, private = find_ours(optimizer), self._training.private_parameters()
+        if ours is None and private and clip_val > 0 and gradient_clip_algorithm == "norm":
+            scaling.clip_in_parts(scaling.parameters_of(optimizer), private, clip_val, 2.0)
+        elif ours is None or clip_val <= 0:
             original(optimizer, clip_val, gradient_clip_algorithm)
         elif gradient_clip_algorithm == "value":
-            raise scaling.clipping_by_value(settings.BY_NORM)
+            raise scaling.clipping_by_value('gradient_clip_algorithm="norm"')
         else:
             scaling.clip_by_norm(ours, self._scaler, clip_val)
 
@@ -256,6 +274,7 @@ class NIDSStrategy(DDPStrategy):
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         assert self._training is not None
         self._training.weights.forget_own()
+        self._training.load_run(checkpoint.get(files.KEY))
         if self._training.is_own(checkpoint.get(files.KEY)):
             self._resumed = checkpoint[files.KEY]
             self._training.weights.load_own(checkpoint[files.KEY]["weights"])
