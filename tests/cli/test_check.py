@@ -88,7 +88,9 @@ def overheard(rank, folder, args):
     """The outcome at this rank, and the text of all that it gave to the others."""
     settle(folder)
     sent, gather = [], Ranks.gather
-    Ranks.gather = lambda self, value, *more: sent.append(json.dumps(value)) or gather(self, value, *more)
+    Ranks.gather = lambda self, value, *more, **named: (
+        sent.append(json.dumps(value)) or gather(self, value, *more, **named)
+    )
     outcomes = []
     for command in args:
         outcomes.append((call(*command, "north.csv", "south.csv", "--min-count", 5), " ".join(sent)))

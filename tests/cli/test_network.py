@@ -133,7 +133,9 @@ def test_survivors_reach_their_own_optimum(tmp_path, victim, speaker, rows):
         speaker
     ].err
     report = strict(outcomes[speaker].out)
-    assert report["absent"] == [str(victim)] and (tmp_path / "runs/fit/model.json").exists()
+    assert (
+        report["absent"] == [str(victim)] == strict((tmp_path / "runs/fit/model.json").read_text())["absent"]
+    )
     assert_optimum_of(rows, report, 0.5)
 
 

@@ -16,11 +16,11 @@ from sklearn.datasets import dump_svmlight_file
 
 from torchnids.files.formats import read_table
 from torchnids.files.table import ReadingOptions
+from torchnids.study.gate import Gate
 from torchnids.study.rows.splitting import Split
 from torchnids.study.rows.training_rows import read_rows
 from torchnids.study.tables.all_sites import Sources
 from torchnids.study.tables.site_table import Roles
-from torchnids.transport.ranks import Ranks
 
 CLEAN = "net pay,dose,city,y\n1200.5,-0.25,Zürich,ill\n30,2,Oslo,well\n41000,1.125,Zürich,well\n"
 FEATURES = ["net pay", "dose", "city=Oslo", "city=Zürich"]
@@ -34,7 +34,7 @@ def load(tmp_path):
         path, reading = tmp_path / name, ReadingOptions(**reading or {})
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         split = Split(test_fraction=0, agents=1)
-        return read_rows(Sources([partial(read_table, path, reading)], Roles(**roles)), split, Ranks())
+        return read_rows(Sources([partial(read_table, path, reading)], Roles(**roles)), split, Gate())
 
     return load
 

@@ -9,12 +9,12 @@ import pytest
 
 from torchnids.files import blocks, formats, large
 from torchnids.files.table import ReadingOptions
+from torchnids.study.gate import Gate
 from torchnids.study.rows.splitting import Split
 from torchnids.study.rows.training_rows import read_rows
 from torchnids.study.tables.all_sites import Sources
 from torchnids.study.tables.cleaning_rules import parse_rules
 from torchnids.study.tables.site_table import Roles
-from torchnids.transport.ranks import Alone
 
 RNG = np.random.default_rng(0)
 DOSES, PAY = RNG.normal(size=900).round(4), RNG.integers(10, 90_000, 900)
@@ -43,7 +43,7 @@ def both_ways(tmp_path, monkeypatch):
             patch.setattr(formats, "read_delimited", lambda *args: slow.append(1) or read(*args))
             reader = partial(formats.read_table, tmp_path / "data.csv", ReadingOptions(**reading))
             try:
-                rows = read_rows(Sources([reader], Roles(**roles)), Split(0, agents=1), Alone())
+                rows = read_rows(Sources([reader], Roles(**roles)), Split(0, agents=1), Gate())
             except ValueError as error:
                 return str(error), not slow
         return [

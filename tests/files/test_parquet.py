@@ -10,16 +10,16 @@ from pyarrow import parquet
 
 from torchnids.files.formats import read_table
 from torchnids.files.table import ReadingOptions
+from torchnids.study.gate import Gate
 from torchnids.study.rows.splitting import Split
 from torchnids.study.rows.training_rows import read_rows
 from torchnids.study.tables.all_sites import Sources
 from torchnids.study.tables.site_table import Roles
-from torchnids.transport.ranks import Alone
 
 
 def load(path, **roles):
     reader = partial(read_table, path, ReadingOptions())
-    return read_rows(Sources([reader], Roles(**roles)), Split(0, agents=1), Alone())
+    return read_rows(Sources([reader], Roles(**roles)), Split(0, agents=1), Gate())
 
 
 def test_a_frame_reads_as_its_csv_does(tmp_path):

@@ -8,15 +8,15 @@ from sklearn import datasets
 
 from torchnids.files.frames import table_of
 from torchnids.study.checks.whole_files import check_files
+from torchnids.study.gate import Gate
 from torchnids.study.tables.all_sites import Sources
 from torchnids.study.tables.site_table import Roles
-from torchnids.transport.ranks import Alone
 
 
 def warnings_of(*sites, **roles):
     names = ["north", "south", "east", *map(str, range(3, len(sites)))][: len(sites)]
     readers = [partial(table_of, site, name) for site, name in zip(sites, names, strict=True)]
-    found = check_files(Sources(readers, Roles("died", **roles), names, least_squares=True), Alone())
+    found = check_files(Sources(readers, Roles("died", **roles), names, least_squares=True), Gate())
     assert roles or not found.problems
     return found.findings.warnings
 

@@ -5,9 +5,15 @@ import pytest
 from scipy import sparse
 
 from tests.launch import run_ranks
-from torchnids.convex.newton_sums import Sums
+from torchnids.study.gate import Gate
+from torchnids.study.rows.sample import Sample
 from torchnids.study.rows.standardise import Moments
 from torchnids.transport.ranks import Ranks
+
+
+def pooled(matrix):
+    zeros = np.zeros(matrix.shape[0])
+    return Moments.pooled(Sample(matrix, zeros, zeros), Gate(Ranks()))
 
 
 def columns():
@@ -19,7 +25,7 @@ def columns():
 
 def moments_of_a_part(rank):
     part = np.split(columns(), [1, 90])[rank]
-    return [Moments.pooled(form(part), Sums(Ranks())) for form in (np.array, sparse.csr_array)]
+    return [pooled(form(part)) for form in (np.array, sparse.csr_array)]
 
 
 def test_three_ranks_agree_with_exact_arithmetic():
@@ -32,7 +38,7 @@ def test_three_ranks_agree_with_exact_arithmetic():
 
 def test_sparse_stays_sparse_and_keeps_its_digits():
     matrix = sparse.csr_array(columns())
-    moments = Moments.pooled(matrix, Sums(Ranks()))
+    moments = pooled(matrix)
     scaled, center = moments.standardise(matrix)
     assert scaled[:, [2]].nnz == matrix[:, [2]].nnz
     np.testing.assert_allclose(scaled.toarray() - center, moments.standardise(columns())[0], atol=1e-13)
@@ -40,5 +46,5 @@ def test_sparse_stays_sparse_and_keeps_its_digits():
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
 def test_a_missing_cell_counts_as_the_mean(form):
-    moments = Moments.pooled(form([[0.0], [np.nan], [6.0]]), Sums(Ranks()))
+    moments = pooled(form([[0.0], [np.nan], [6.0]]))
     assert (moments.mean.item(), moments.deviation.item()) == (3, pytest.approx(6**0.5))

@@ -12,13 +12,15 @@ from torchnids.cli.launch import joined
 from torchnids.cli.reports.comparison import side_by_side, summarise_sites
 from torchnids.cli.settings.sources import find_sources
 from torchnids.study.checks.whole_files import check_files
+from torchnids.study.gate import Gate
 
 
 def run(given: dict[str, Any]) -> int:
     """The status is 2 if `fit` could not use the files, and 0 otherwise, warnings or not."""
     settings = Namespace(**defaults("fit") | given)
     with joined(settings, given) as ranks:
-        found = check_files(find_sources(settings, ranks), ranks)
+        gate = Gate(ranks)
+        found = check_files(find_sources(settings, gate), gate)
         notes, warnings = [*idle_flags(settings), *found.findings.notes], found.findings.warnings
         sites = summarise_sites(found)
         if not ranks.writes:
@@ -33,7 +35,7 @@ def run(given: dict[str, Any]) -> int:
             print_text(
                 "\n".join([*side_by_side(sites), *lines, _verdict(len(found.problems), len(warnings))])
             )
-        ranks.gather(None, "the report")  # torchrun ends all ranks as soon as one exits with a failure.
+        gate.wait_for_all("the report")  # torchrun ends all ranks as soon as one exits with a failure.
     return 2 if found.problems else 0
 
 

@@ -17,20 +17,21 @@ from torchnids.cli.reports.failures import failure
 from torchnids.cli.reports.summary import describe_fit, describe_study, model_name, summarise
 from torchnids.cli.saved_runs import folder, resume
 from torchnids.cli.saved_runs.progress import GradientProgress, NewtonProgress, Progress
-from torchnids.cli.settings.method import choose, folds_of, solver_options
+from torchnids.cli.settings.method import choose, solver_options
 from torchnids.cli.settings.study import Study, prepare
 from torchnids.study.figures.convergence import convergence_plot
 from torchnids.study.figures.forest import forest_plot
 from torchnids.study.figures.path import path_plot
 from torchnids.study.fitting.by_gradients import fit_by_gradients
 from torchnids.study.fitting.by_newton import fit_by_newton
-from torchnids.study.fitting.cross_validation import POINTS
+from torchnids.study.fitting.cross_validation import POINTS, Folds
 from torchnids.study.fitting.result import Fit
 from torchnids.study.fitting.separation import SeparationCheck
+from torchnids.study.gate import Gate
 from torchnids.study.inference.standard_errors import Inference, infer
 from torchnids.study.models.model import Model
 from torchnids.study.models.terms import Terms
-from torchnids.transport.ranks import Ranks
+from torchnids.transport.clear import Clear
 
 TABLE, FOREST, PATH = "table.csv", "forest.png", "cv.png"
 
@@ -40,18 +41,18 @@ def run(given: dict[str, Any]) -> int:
         given = given | {"resume": True, "data": [given["resume"], *given.get("data", [])]}
     launch = Namespace(**defaults("fit") | given)
     with joined(launch, given) as ranks, ExitStack() as held:
-        return _fit(given, launch.out, ranks, held)
+        return _fit(given, launch.out, Gate(ranks), held)
 
 
-def _fit(given: dict[str, Any], out: str, ranks: Ranks, held: ExitStack) -> int:
-    earlier = resume.find(given, out, ranks)
+def _fit(given: dict[str, Any], out: str, gate: Gate, held: ExitStack) -> int:
+    earlier = resume.find(given, out, gate)
     given = given if earlier is None else resume.inherit(given, *earlier)
     settings = Namespace(
         **defaults("fit") | ({"test_fraction": 0.0} if given.get("inference") else {}) | given
     )
-    ranks.agree({flag_name(key): getattr(settings, key) for key in resume.FIXED})
-    study = prepare(settings, ranks)
-    if settings.survive and ranks.links is not None:
+    gate.agree({flag_name(key): getattr(settings, key) for key in resume.FIXED})
+    study = prepare(settings, gate)
+    if settings.survive and gate.ranks.links is not None:
         resume.check_own_rows(study)
     study.say_notes()
     said = len(study.notes)
@@ -61,15 +62,16 @@ def _fit(given: dict[str, Any], out: str, ranks: Ranks, held: ExitStack) -> int:
     record = resume.make_record(
         settings, study, reason if earlier is None else earlier[1].get("reason", reason)
     )
-    place = _open_folder(Path(out), earlier, record, ranks, held)
+    place = _open_folder(Path(out), earlier, record, gate, held)
     try:
         fit, progress = _run_method(study, settings, place, terms, options)
     except ValueError:
-        if ranks.writes and earlier is None and not any((place / folder.EVENTS).glob("*")):
+        if gate.ranks.writes and earlier is None and not any((place / folder.EVENTS).glob("*")):
             folder.release(place)
         raise
-    ranks, inference = fit.sums.ranks, None  # These know which ranks the run has lost.
-    signal = max(caught or 0 for caught in ranks.gather(progress.caught)) if fit.status == "stopped" else 0
+    gate, inference = fit.gate, None  # It knows which ranks the run has lost.
+    caught = gate.tell(progress.caught, Clear.DECISIONS) if fit.status == "stopped" else []
+    signal = max(filter(None, caught), default=0)
     if fit.path and fit.path.best == POINTS - 1:
         study.notes.append("the weakest penalty tried did best, so these rows may need none")
     if settings.inference and fit.status == "converged":
@@ -79,15 +81,15 @@ def _fit(given: dict[str, Any], out: str, ranks: Ranks, held: ExitStack) -> int:
             study.notes.append("the standard errors treat any cell that was filled with the mean as measured")
     ending = {"message": failure(study, settings, fit, place), "reason": record["reason"], "out": str(place)}
     report, model = summarise(study, settings, fit, terms, inference, ending)
-    with ranks.together("the writing of the results"):
-        if ranks.writes or _needs_a_copy(place, earlier is not None):
+    with gate.together("the writing of the results"):
+        if gate.ranks.writes or _needs_a_copy(place, earlier is not None):
             _write_results(place, report, model, study, fit, inference)
             if progress.history.get("iteration"):
                 state = "converged" if report["converged"] else "not converged"
                 title = f"{report['model']} on {report['agents']:,} agents by {report['method']}: {state}"
                 folder.write(place / folder.PLOT, convergence_plot(progress.history, settings.tol, title))
-    if ranks.writes:
-        study.ranks = ranks
+    if gate.ranks.writes:
+        study.gate = gate
         study.say_notes(said)
         if settings.json:
             print(to_json(report), flush=True)
@@ -97,7 +99,7 @@ def _fit(given: dict[str, Any], out: str, ranks: Ranks, held: ExitStack) -> int:
                 print_text(table_text(inference))
         if report["message"]:
             say(report["message"])
-    ranks.gather(None, "the report")  # torchrun ends all ranks as soon as one exits with a failure.
+    gate.wait_for_all("the report")  # torchrun ends all ranks as soon as one exits with a failure.
     return 128 + signal if signal else 0 if report["converged"] else 1
 
 
@@ -105,47 +107,44 @@ def _run_method(
     study: Study, settings: Namespace, place: Path, terms: Terms, options: dict[str, Any] | None
 ) -> tuple[Fit, Progress]:
     """By `solve` with these `options`, or else by Newton's steps, which a resumed run just takes again."""
-    ranks, objective = study.ranks, study.objective
+    gate, objective = study.gate, study.objective
     if options is None:
-        ranks.agree({"--tol": settings.tol, "--max-iter": settings.max_iter})
-        how = (
-            settings.tol,
-            settings.max_iter,
-            folds_of(study, settings),
-            terms if settings.inference else None,
-        )
-        with NewtonProgress(place, settings, ranks.writes) as steps:
-            return fit_by_newton(objective, ranks, study.topology, *how, steps), steps
+        gate.agree({"--tol": settings.tol, "--max-iter": settings.max_iter})
+        dealt = study.rows.folds
+        folds = None if dealt is None else Folds(dealt, settings.cv, settings.cv_rule)
+        how = (settings.tol, settings.max_iter, folds, terms if settings.inference else None)
+        with NewtonProgress(place, settings, gate) as steps:
+            return fit_by_newton(objective, gate, study.topology, *how, steps), steps
     agents, options = study.agents, options | {"resume": resume.saved_state(place, study)}
     check = None
     if objective.schema.classes:
-        check = SeparationCheck(agents, study.shares_products(settings), study.min_count)
-    with GradientProgress(place, settings, ranks.writes) as progress:
-        return fit_by_gradients(agents, options, check, progress, progress.save), progress
+        check = SeparationCheck(agents, study.shares_products(settings), gate.min_count)
+    with GradientProgress(place, settings, gate) as progress:
+        return fit_by_gradients(agents, gate, options, check, progress, progress.save), progress
 
 
 def _open_folder(
     out: Path,
     earlier: tuple[Path, dict[str, Any]] | None,
     record: dict[str, Any],
-    ranks: Ranks,
+    gate: Gate,
     held: ExitStack,
 ) -> Path:
     """The leader's folder, or in a federation this site's own."""
     place = out
-    with ranks.together():
-        if ranks.writes:
+    with gate.together():
+        if gate.ranks.writes:
             if earlier is not None:
                 resume.check_same(*earlier, record)
-            own = [earlier[0]] if earlier is not None else folder.runs(out)[:1] if ranks.away else []
+            own = [earlier[0]] if earlier is not None else folder.runs(out)[:1] if gate.ranks.away else []
             place = own[0] if own else folder.claim(out)
             held.enter_context(folder.locked(place))
             folder.write_record(place, record)
             if own:
-                say(f"{'rejoining' if ranks.away else 'resuming'} the run in {place}")
+                say(f"{'rejoining' if gate.ranks.away else 'resuming'} the run in {place}")
             elif place != out:
                 say(f"note: {out} holds an earlier run, so this one goes to {place}")
-    return Path(ranks.gather(str(place))[0]) if ranks.links is None else place
+    return Path(gate.tell(str(place), Clear.SETTINGS)[0]) if gate.ranks.links is None else place
 
 
 def _needs_a_copy(place: Path, resumed: bool) -> bool:
@@ -164,7 +163,7 @@ def _write_results(
     if inference:
         folder.write(place / TABLE, table_csv(inference))
         sites = f" at {report['agents']:,} sites" * study.named_sites
-        title = f"{model_name(study.objective)}: {sum(study.rows.counts):,} rows{sites}"
+        title = f"{model_name(study.objective)}: {study.rows.total:,} rows{sites}"
         folder.write(place / FOREST, forest_plot(inference, title))
     if fit.path:
         folder.write(place / PATH, path_plot(fit.path))

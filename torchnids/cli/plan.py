@@ -12,12 +12,13 @@ from torchnids.cli.launch import joined
 from torchnids.cli.reports.summary import describe_study
 from torchnids.cli.settings.method import make_plan
 from torchnids.cli.settings.study import prepare
+from torchnids.study.gate import Gate
 
 
 def run(given: dict[str, Any]) -> int:
     settings = Namespace(**defaults("fit") | given | {"out": None})
     with joined(settings, given) as ranks:
-        study = prepare(settings, ranks)
+        study = prepare(settings, Gate(ranks))
         if need := needs_newton(settings):
             raise ValueError(f"plan compares gradient methods, but {need} takes Newton's steps; run fit")
         plan = make_plan(study, settings)

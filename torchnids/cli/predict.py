@@ -17,16 +17,15 @@ from torchnids.cli.console import as_spreadsheet_text, print_text, say, score_te
 from torchnids.cli.flags import defaults
 from torchnids.cli.saved_runs import folder
 from torchnids.cli.settings.sources import check_sites, cleaning_rules, reading_options
-from torchnids.convex.newton_sums import Sums
 from torchnids.files.formats import read_table
 from torchnids.files.streams import stem
-from torchnids.files.table import Table, cell_text, listed_names, name_key
+from torchnids.files.table import Table, cell_text, listed, listed_names, name_key
+from torchnids.study.gate import Gate
 from torchnids.study.models.model import Model
 from torchnids.study.models.scores import measure
 from torchnids.study.rows.sample import Sample
 from torchnids.study.tables.new_file import match
 from torchnids.study.tables.schema import Schema
-from torchnids.transport.ranks import Alone
 
 
 def run(given: dict[str, Any]) -> int:
@@ -42,6 +41,8 @@ def run(given: dict[str, Any]) -> int:
     features, kept, targets, extras = match(
         table, model.schema, settings.missing, settings.site, cleaning_rules(settings)
     )
+    if model.absent:
+        table.notes.append(f"this model was fitted without the rows of {listed(model.absent)}")
     if not model.converged:
         table.notes.append("this model's run had not converged; finish it with fit --resume")
 
@@ -53,7 +54,7 @@ def run(given: dict[str, Any]) -> int:
     known = Sample(features, targets, np.zeros(len(targets), dtype=int), **extras).where(~np.isnan(targets))
     scores = None
     if model.kind != "cox" or known.time is not None:
-        scores = measure(model.kind, model.scores(known.features, known.offset), known, Sums(Alone()))
+        scores = measure(model.kind, model.scores(known.features, known.offset), known, Gate())
 
     columns = [("row", rows), *copied.items(), ("prediction", predictions)]
     if logs is not None and classes:

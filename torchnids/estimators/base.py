@@ -14,7 +14,6 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, column_or_1d
 
-from torchnids.convex.newton_sums import Sums
 from torchnids.estimators.columns import pooled_categories
 from torchnids.estimators.inputs import Inputs
 from torchnids.estimators.parameters import as_names, check_parameters, folds_of
@@ -24,6 +23,7 @@ from torchnids.study.figures.path import path_plot
 from torchnids.study.fitting.by_newton import fit_by_newton
 from torchnids.study.fitting.newton_steps import MOST_UNKNOWNS, Separation
 from torchnids.study.fitting.no_optimum import cause
+from torchnids.study.gate import Gate
 from torchnids.study.inference.standard_errors import infer
 from torchnids.study.models.model import Model
 from torchnids.study.models.objective import Loss, Objective
@@ -31,7 +31,7 @@ from torchnids.study.models.penalties import Penalties
 from torchnids.study.models.terms import Terms
 from torchnids.study.rows.sample import Sample
 from torchnids.study.tables.schema import Schema, in_order
-from torchnids.transport.ranks import Alone, Ranks
+from torchnids.transport.ranks import Ranks
 
 
 class SiteEstimator(BaseEstimator):
@@ -106,8 +106,8 @@ class SiteEstimator(BaseEstimator):
         process_group: Any = None,
     ) -> Self:
         """With a `process_group`, or sites from `connect`, every member calls this with its own rows."""
-        ranks = Alone() if process_group is None else Ranks(process_group)
-        with ranks.together():
+        gate = Gate(None if process_group is None else Ranks(process_group))
+        with gate.together():
             check_parameters(self, self._kind)
             roles = {"sites": sites, "offset": offset, "exposure": exposure}
             roles = {role: getattr(self, role) if given is None else given for role, given in roles.items()}
@@ -119,28 +119,28 @@ class SiteEstimator(BaseEstimator):
             inputs = Inputs.read(self, X, roles, as_names(self.categorical), reset=True)
             targets, time = self._read_target(y)
             check_consistent_length(np.empty(inputs.rows), targets)
-            if inputs.rows * ranks.size < 2:
+            if inputs.rows * gate.ranks.size < 2:
                 raise ValueError(f"a model cannot be fitted to {inputs.rows} sample")
         shared = {name: repr(value) for name, value in self.get_params().items()} | {
             "cv": repr(bool(self.cv))
         }
-        ranks.agree(shared | {"the estimator": self._kind, "what comes with the rows": sorted(inputs.roles)})
+        gate.agree(shared | {"the estimator": self._kind, "what comes with the rows": sorted(inputs.roles)})
         self._named = {role: name for role, name in roles.items() if isinstance(name, str)}
-        inputs.roles.setdefault("sites", np.full(inputs.rows, ranks.name_of(ranks.rank)))
+        inputs.roles.setdefault("sites", np.full(inputs.rows, gate.ranks.name_of(gate.ranks.rank)))
         own_sites, owners = np.unique(inputs.roles["sites"], return_inverse=True)
-        self.sites_ = [site for part in ranks.gather(own_sites.tolist()) for site in part]
+        self.sites_ = gate.names(own_sites.tolist())
         if len(set(self.sites_)) < len(self.sites_):
             raise ValueError("a site has rows in more than one process; give each site to one")
-        classes, targets = self._pool_classes(targets, ranks)
-        schema = self._schema(inputs, str(getattr(y, "name", None) or "y"), classes, ranks)
+        classes, targets = self._pool_classes(targets, gate)
+        schema = self._schema(inputs, str(getattr(y, "name", None) or "y"), classes, gate)
         weights = inputs.roles.get("sample_weight")
         sample = Sample(inputs.features(schema), targets, owners, weights, inputs.offset, time)
         l1 = 1.0 if self.cv and not (self.l1 or self.l2) else self.l1
         penalties = Penalties(l1, self.l2, unpenalised=as_names(self.unpenalised))
         counts = self.weight_kind == "counts"
         if self.weight_kind == "auto" and self._kind == "cox":
-            counts = all(ranks.gather(not (sample.row_weights % 1).any()))
-        self._solve(Objective(schema, sample, Loss(self._kind, counts=counts), penalties, Sums(ranks)), ranks)
+            counts = not gate.any((sample.row_weights % 1).any())[0]
+        self._solve(Objective(schema, sample, Loss(self._kind, counts=counts), penalties, gate), gate)
         return self
 
     def summary(self) -> Any:
@@ -167,7 +167,7 @@ class SiteEstimator(BaseEstimator):
         column = column_or_1d(self._given(y), warn=True)
         return check_array(column, ensure_2d=False, dtype=np.float64, input_name="y"), None
 
-    def _pool_classes(self, targets: np.ndarray, ranks: Ranks) -> tuple[list[str] | None, np.ndarray]:
+    def _pool_classes(self, targets: np.ndarray, gate: Gate) -> tuple[list[str] | None, np.ndarray]:
         """The names of all ranks' classes, and the targets as the loss takes them."""
         return None, targets
 
@@ -176,11 +176,11 @@ class SiteEstimator(BaseEstimator):
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         return y
 
-    def _schema(self, inputs: Inputs, target: str, classes: list[str] | None, ranks: Ranks) -> Schema:
+    def _schema(self, inputs: Inputs, target: str, classes: list[str] | None, gate: Gate) -> Schema:
         width = 0 if inputs.matrix is None else inputs.matrix.shape[1]
-        ranks.agree({"the width of X as a matrix": width})
+        gate.agree({"the width of X as a matrix": width})
         columns: dict[str, list[str] | None] = {f"x{place}": None for place in range(width)}
-        columns |= pooled_categories(inputs.columns, as_names(self.categorical), ranks)
+        columns |= pooled_categories(inputs.columns, as_names(self.categorical), gate)
         site_column = self._named.get("sites", "site") if self.site_intercepts else None
         if site_column is not None:
             if site_column in columns or len(self.sites_) < 2:
@@ -190,16 +190,16 @@ class SiteEstimator(BaseEstimator):
             columns[site_column] = in_order({site: site for site in self.sites_})
         return Schema(target, classes, columns, match_case=True, site_column=site_column)
 
-    def _solve(self, objective: Objective, ranks: Ranks) -> None:
+    def _solve(self, objective: Objective, gate: Gate) -> None:
         if (unknowns := math.prod(objective.shape)) > MOST_UNKNOWNS:
             raise ValueError(
                 f"{unknowns:,} coefficients are past the limit of {MOST_UNKNOWNS:,} for sums of products; "
                 "torchnids.solve takes wide models"
             )
         terms = Terms.of(objective, {name: str(value) for name, value in (self.reference or {}).items()})
-        folds = folds_of(self, objective, ranks) if self.cv else None
+        folds = folds_of(self, objective, gate) if self.cv else None
         topology, needed = self.topology or DEFAULT_TOPOLOGY, terms if self.inference else None
-        fit = fit_by_newton(objective, ranks, topology, self.tol, self.max_iter, folds, needed)
+        fit = fit_by_newton(objective, gate, topology, self.tol, self.max_iter, folds, needed)
         if fit.status == "collinear":
             raise ValueError(f"there is no table: {fit.fault}; drop a column")
         if fit.status != "converged":

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchnids.files.table import listed, nearest
+from torchnids.study.gate import Gate
 from torchnids.study.tables.schema import Schema, in_order
-from torchnids.transport.ranks import Ranks
 
 
 def columns_of(frame: Any, categorical: Collection[str]) -> dict[str, np.ndarray]:
@@ -49,21 +49,21 @@ def cells_of(column: Any, name: str, as_text: bool) -> np.ndarray:
 
 
 def pooled_categories(
-    columns: Mapping[str, np.ndarray], insisted: Collection[str], ranks: Ranks
+    columns: Mapping[str, np.ndarray], insisted: Collection[str], gate: Gate
 ) -> dict[str, list[str] | None]:
     """Of each column, over all ranks; None for numbers. Every rank calls this together."""
     own = {
         name: np.unique(cells).tolist() if cells.dtype.kind == "U" else None
         for name, cells in columns.items()
     }
-    with ranks.together():  # Before any is sent: an identifier's values are not for other sites.
+    with gate.together():  # Before any is sent: an identifier's values are not for other sites.
         for name, found in own.items():
             if found and len(found) >= max(10, 0.9 * len(columns[name])) and name not in insisted:
                 raise ValueError(
                     f"column {name!r} looks like an identifier; drop it, or list it in categorical="
                 )
-    ranks.agree({f"column {name!r}": "numbers" if found is None else "text" for name, found in own.items()})
-    views = ranks.gather(own)
+    gate.agree({f"column {name!r}": "numbers" if found is None else "text" for name, found in own.items()})
+    views = gate.names([own])
     return {
         name: found and in_order({category: category for view in views for category in view[name]})
         for name, found in views[0].items()

@@ -10,9 +10,9 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import assert_all_finite, check_array, column_or_1d
 
 from torchnids.estimators.base import SiteEstimator
+from torchnids.study.gate import Gate
 from torchnids.study.models.concordance import concordant_pairs
 from torchnids.study.rows.sample import Sample
-from torchnids.transport.ranks import Ranks
 
 
 class FederatedLinearRegression(RegressorMixin, SiteEstimator):
@@ -65,11 +65,11 @@ class FederatedLogisticRegression(ClassifierMixin, SiteEstimator):
         check_classification_targets(labels)
         return labels, None
 
-    def _pool_classes(self, targets: np.ndarray, ranks: Ranks) -> tuple[list[str], np.ndarray]:
+    def _pool_classes(self, targets: np.ndarray, gate: Gate) -> tuple[list[str], np.ndarray]:
         self.classes_ = np.unique(targets)
-        if ranks.size > 1:
-            ranks.agree({"whether y is text": isinstance(targets[0], str)})
-            self.classes_ = np.unique(np.concatenate(ranks.gather(self.classes_.tolist())))
+        if gate.ranks.size > 1:
+            gate.agree({"whether y is text": isinstance(targets[0], str)})
+            self.classes_ = np.unique(gate.names(self.classes_.tolist()))
         if len(self.classes_) < 2:
             raise ValueError(f"y has one class only, {self.classes_.tolist()[0]!r}")
         return list(map(str, self.classes_)), np.searchsorted(self.classes_, targets).astype(np.float64)
@@ -111,5 +111,5 @@ class FederatedCoxRegression(SiteEstimator):
             )
         return table[:, 1], table[:, 0]
 
-    def _pool_classes(self, targets: np.ndarray, ranks: Ranks) -> tuple[list[str], np.ndarray]:
+    def _pool_classes(self, targets: np.ndarray, gate: Gate) -> tuple[list[str], np.ndarray]:
         return ["0", "1"], targets

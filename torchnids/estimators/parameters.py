@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from torchnids.study.fitting.cross_validation import Folds, deal
+from torchnids.study.fitting.cross_validation import Folds
+from torchnids.study.gate import Gate
 from torchnids.study.models.objective import Objective
-from torchnids.transport.ranks import Ranks
+from torchnids.study.rows.splitting import deal_folds
 
 _AMOUNT = ("a number of at least 0", lambda value: isinstance(value, Real) and 0 <= float(value) < math.inf)
 _RULES: dict[str, tuple[str, Callable[[Any], bool]]] = {
@@ -46,14 +47,19 @@ def check_parameters(estimator: Any, kind: str) -> None:
         )
 
 
-def folds_of(estimator: Any, objective: Objective, ranks: Ranks) -> Folds:
+def folds_of(estimator: Any, objective: Objective, gate: Gate) -> Folds:
     """Every rank calls this together."""
     cv, seed = estimator.cv, estimator.random_state
-    sample, rows_before = objective.sample, sum(ranks.gather(len(objective.sample))[: ranks.rank])
-    with ranks.together(), warnings.catch_warnings():
+    sample, rows_before = objective.sample, gate.ranks.rank
+    if not gate.secure:
+        rows_before = sum(gate.publish([len(sample)], [len(sample)])[: gate.ranks.rank])
+    with gate.together(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The groups parameter is ignored")
         if isinstance(cv, Integral):
-            dealt, folds = deal(objective, int(cv), seed, rows_before), int(cv)
+            dealt, folds = (
+                deal_folds(sample, bool(objective.schema.classes), int(cv), seed, rows_before),
+                int(cv),
+            )
         else:
             splits = list(check_cv(cv).split(sample.features, sample.targets, sample.sites))
             held = np.concatenate([test for _, test in splits])
@@ -62,7 +68,7 @@ def folds_of(estimator: Any, objective: Objective, ranks: Ranks) -> Folds:
                 raise ValueError("cv must hold out each row once and train on the rest, as KFold does")
             folds = len(splits)
             dealt = np.repeat(np.arange(folds), [len(test) for _, test in splits])[np.argsort(held)]
-    ranks.agree({"the number of folds": folds})
+    gate.agree({"the number of folds": folds})
     return Folds(dealt, folds, estimator.cv_rule)
 
 

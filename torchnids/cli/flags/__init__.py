@@ -71,9 +71,10 @@ PREDICTIONS = [
     Flag("site", str, None, "whose rows these are, if the model treats sites differently", "NAME"),
     JSON,
 ]
-MIN_COUNT = Flag(
-    "min-count", WHOLE, None, "send nothing about fewer rows (default: 5 with --federation, else 0)", "N"
-)
+DISCLOSURE = [
+    Flag("min-count", WHOLE, None, "send no sum of fewer rows (default: 5 with --federation, else 0)", "N"),
+    Flag("min-cell", WHOLE, None, "nor any that shows a smaller count (default: a typed --min-count)", "N"),
+]
 # fmt: on
 
 _FORMATS = "CSV, TSV, xlsx, Parquet, LIBSVM or .npz"
@@ -83,12 +84,12 @@ _DATA = Argument(
     "gives each rank its own. With none, scikit-learn's breast-cancer table",
     "*",
 )
-_PROBLEM = {"columns": COLUMNS, **PROBLEM_GROUPS, "agents": AGENTS, "federation": [*FEDERATION, MIN_COUNT]}
+_PROBLEM = {"columns": COLUMNS, **PROBLEM_GROUPS, "agents": AGENTS, "federation": [*FEDERATION, *DISCLOSURE]}
 _EVERY_FILE = {
     "reading files (SITE: before a value, as in south:comma, is for that site only)": FILES,
     "cleaning (SITE: before a value, as in south:chol=0, is for that site only)": CLEANING,
 }
-_FOR_CHECK = {flag.name for flag in (*COLUMNS, *FEDERATION, MIN_COUNT, JSON)} - {"test-fraction"}
+_FOR_CHECK = {flag.name for flag in (*COLUMNS, *FEDERATION, *DISCLOSURE, JSON)} - {"test-fraction"}
 _FOR_CHECK |= {"model", "time", "offset", "exposure", "weights", "agent-column", "own-files", "timeout"}
 COMMANDS = {
     "check": Command(

@@ -9,6 +9,7 @@ from torchnids.cli.flags import READING, defaults
 from torchnids.cli.flags.kinds import flag_name
 from torchnids.cli.flags.model import NETWORK
 from torchnids.study.models.penalties import STRENGTHS
+from torchnids.transport.ranks import Ranks
 
 EXAMPLE_L2 = 0.01
 _NEEDS = {"robust": "inference", "confidence": "inference", "cv_rule": "cv", "weight_kind": "weights"}
@@ -29,6 +30,18 @@ def settle_model(settings: Namespace) -> list[str]:
         notes.append(f"the built-in table is fitted with l2 = {EXAMPLE_L2} unless --l1 or --l2 is given")
     settings.l1, settings.l2 = settings.l1 or 0.0, settings.l2 or 0.0
     return notes
+
+
+def refuse_what_is_not_secure(settings: Namespace, ranks: Ranks) -> None:
+    if settings.gossip not in ("auto", "exact"):
+        ranks.refuse_if_secure(f"--gossip {settings.gossip}", "use --gossip exact, or leave it out")
+    if settings.site_intercepts:
+        cure = "use one intercept for all, or a federation that is not secure"
+        ranks.refuse_if_secure("--site-intercepts, whose sums are one site's own,", cure)
+    for key in ("survive", "leave", "join"):
+        if getattr(settings, key):
+            what = f"{flag_name(key)}, since totals with and without a site give that site away,"
+            ranks.refuse_if_secure(what, "leave it out, and use --resume once a lost site is back")
 
 
 def needs_newton(settings: Namespace) -> str | None:

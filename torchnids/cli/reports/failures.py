@@ -25,7 +25,7 @@ def failure(study: Study, settings: Namespace, fit: Fit, place: Path) -> str | N
     again, why = f"torchnids fit {shlex.join(words)}", fit.fault
     if isinstance(why, Separation):
         refit = bool(fit.newton) or (study.shares_products(settings) and affords_newton(study.objective))
-        why = explain(study.objective, why, study.rows.test, fit.sums, refit, settings.inference)
+        why = explain(study.objective, why, study.rows.test, fit.gate, refit, settings.inference)
     if fit.status == "no_optimum":
         return f"there is no optimum: {why}"
     if fit.status == "collinear":
@@ -33,7 +33,7 @@ def failure(study: Study, settings: Namespace, fit: Fit, place: Path) -> str | N
     if fit.status == "stopped" and fit.newton:
         return f"stopped; start again with: {again}"
     if fit.status == "stopped":
-        saved = "the last checkpoint is from before a rank was lost" if fit.sums.ranks.lost else "saved"
+        saved = "the last checkpoint is from before a rank was lost" if fit.gate.ranks.lost else "saved"
         return f"stopped at iteration {fit.iterations:,}, {saved}; continue with: {again}"
     if fit.status == "diverged" and fit.newton:
         return f"no step lowers the loss after iteration {fit.iterations:,}; {_EASIER}"

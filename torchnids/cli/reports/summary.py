@@ -17,7 +17,9 @@ from torchnids.study.models.model import Model
 from torchnids.study.models.objective import Objective
 from torchnids.study.models.scores import measure
 from torchnids.study.models.terms import Terms
+from torchnids.study.row_sets import Detail
 from torchnids.study.rows.sample import Sample
+from torchnids.transport.clear import Clear
 
 VERSION = 1
 _SMALLEST_GROUP = 5  # Of the rows whose mean score a site sends for the AUC.
@@ -34,24 +36,21 @@ def summarise(
 ) -> tuple[dict[str, Any], Model]:
     """The report and the model. `ending` has the message, reason and folder. Every rank calls this."""
     objective, rows = study.objective, study.rows
+    used = rows.train.where(run.present[rows.train.sites])
     with np.errstate(all="ignore"):  # A run that diverged is reported too.
         unknowns = run.unknowns * (np.nan if run.newton and not run.has_model else 1)
         model = objective.model(unknowns, run.status == "converged")
-        train = _scores(study, model, rows.train.where(run.present[rows.train.sites]), run)
+        train = _scores(study, model, used, run)
         test = _scores(study, model, rows.test, run) if settings.test_fraction else None
         contrasts = _contrasts(model, terms) if run.has_model else None
     rounds, own_bytes = run.traffic()
-    own = {
-        "agents": np.array(rows.local)[run.present].tolist(),
-        "bytes": own_bytes,
-        "held": len(rows.test),
-    }
-    parts = [part for part in run.sums.ranks.gather(own, "the report") if part]
-    here, held = {agent for part in parts for agent in part["agents"]}, sum(part["held"] for part in parts)
-    if train and held > (test["rows"] if test else 0) and study.min_count:
-        study.notes.append(
-            f"the test scores leave out sites with fewer test rows than --min-count {study.min_count}"
-        )
+    gate, present = run.gate, np.array(rows.local)[run.present].tolist()
+    here = {agent for part in gate.tell(present, Clear.PRESENCE, "the report") for agent in part or ()}
+    own = (own_bytes, len(used), len(rows.test))
+    sent, fitted, held = (
+        round(float(n)) for n in gate.sum(*own, over=[used.ids, rows.test.ids], detail=Detail.SCORES)
+    )
+    model.absent = tuple(name for agent, name in enumerate(rows.names) if agent not in here)
     report = {
         "version": VERSION,
         "converged": run.status == "converged",
@@ -70,13 +69,13 @@ def summarise(
         "iterations": run.iterations,
         "residual": run.residual,
         "rounds": rounds,
-        "bytes_sent": sum(part["bytes"] for part in parts),
+        "bytes_sent": sent,
         "train": train,
         "test": test,
-        "hold_out": _hold_out(sum(rows.counts[agent] for agent in here), held),
+        "hold_out": _hold_out(fitted, held),
         "agents": len(rows.names),
-        "agent_rows": dict(zip(rows.names, rows.counts, strict=True)),
-        "absent": [name for agent, name in enumerate(rows.names) if agent not in here],
+        "agent_rows": {name: rows.counts.get(name) for name in rows.names},
+        "absent": list(model.absent),
         "method": settings.method,
         "gossip": settings.gossip,
         "precondition": settings.precondition,
@@ -114,12 +113,12 @@ def describe_study(study: Study, settings: Namespace) -> list[tuple[str, str]]:
     if objective.kind == "cox":
         terms.append("stratified by site, Efron's ties" if len(rows.names) > 1 else "Efron's ties")
     graph = "the federation's links" if settings.federation else f"topology {settings.topology}"
-    low, high = min(rows.counts), max(rows.counts)
+    low, high = min(rows.counts.values()), max(rows.counts.values())
     each = f"{low:,} to {high:,} rows" if low < high else f"{low:,} rows" if low > 1 else "one row"
     return [
-        ("data", f"{source}: {sum(rows.counts):,} training rows, {rows.schema.width:,} features"),
+        ("data", f"{source}: {rows.total:,} training rows, {rows.schema.width:,} features"),
         ("model", f"{model_name(objective)}; {', '.join(terms)}"),
-        ("agents", f"{len(rows.names):,} with {each} each; {graph}"),
+        ("agents", f"{len(rows.names):,} with {each} {'here' if study.gate.secure else 'each'}; {graph}"),
     ]
 
 
@@ -162,11 +161,11 @@ def describe_fit(
 def _scores(study: Study, model: Model, sample: Sample, run: Fit) -> dict[str, Any] | None:
     if np.isnan(model.intercept).all():
         return None
-    fewest = study.min_count
-    if study.private:
-        sample = sample.where(np.bincount(sample.sites)[sample.sites] >= fewest)
+    fewest = study.gate.min_count
+    if fewest > 1:
+        sample = sample.where(sample.row_weights > 0)
     group = max(_SMALLEST_GROUP, fewest) if study.private else 1
-    return measure(model.kind, model.scores(sample.features, sample.offset), sample, run.sums, group)
+    return measure(model.kind, model.scores(sample.features, sample.offset), sample, run.gate, group)
 
 
 def _hold_out(used: int, held: int) -> str | None:

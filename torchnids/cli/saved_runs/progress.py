@@ -24,13 +24,14 @@ from torchnids.convex.newton import Newton
 from torchnids.convex.result import Result
 from torchnids.monitor import Monitor
 from torchnids.study.fitting.newton_steps import NewtonFit
+from torchnids.study.gate import Gate
 
 
 class Progress:
     """The bar and TensorBoard. A signal is only `caught`, so that all ranks stop at the same iteration."""
 
-    def __init__(self, place: Path, settings: Namespace, writes: bool) -> None:
-        self._place, self._settings, self._writes = place, settings, writes
+    def __init__(self, place: Path, settings: Namespace, gate: Gate) -> None:
+        self._place, self._settings, self._gate = place, settings, gate
         self.caught, self._saved_at = 0, time.monotonic()
         self.history: dict[str, list[float]] = defaultdict(list)
 
@@ -41,11 +42,12 @@ class Progress:
         with ExitStack() as stack:
             stack.enter_context(self._catching_signals())
             every = 1 if self._settings.method == "newton" else None
-            self._monitor = stack.enter_context(Monitor(self._place / folder.EVENTS, None, every, shown))
+            self._monitor = self._gate.hand_over(Monitor, self._place / folder.EVENTS, None, every, shown)
+            stack.push(lambda *error: self._gate.hand_over(self._monitor.__exit__, *error))
             bar = tqdm(
                 total=100,
                 bar_format="fit {percentage:3.0f}%|{bar:25}| {elapsed}{postfix}",
-                disable=self._settings.quiet or not self._writes,
+                disable=self._settings.quiet or not self._gate.ranks.writes,
                 mininterval=0.1 if sys.stderr.isatty() else 10,
                 miniters=0,
             )
@@ -89,12 +91,12 @@ class GradientProgress(Progress):
     def __call__(self, run: Result) -> tuple[bool, bool]:
         """Whether this rank wishes to stop, and to save."""
         self._show(run)
-        self._monitor(run)
+        self._gate.hand_over(self._monitor, run)
         self.history = run.history
         return bool(self.caught), time.monotonic() - self._saved_at >= self._settings.checkpoint_every
 
     def save(self, run: Result) -> None:
-        checkpoint.save(self._place / folder.CHECKPOINT, run)
+        self._gate.hand_over(checkpoint.save, self._place / folder.CHECKPOINT, run)
         self._saved_at = time.monotonic()
 
 

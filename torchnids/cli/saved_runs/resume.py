@@ -6,6 +6,7 @@ import argparse
 import os
 import zlib
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,9 @@ from torchnids.cli.flags.model import ANSWERS, MODEL, NETWORK
 from torchnids.cli.saved_runs import folder
 from torchnids.cli.settings.method import CHOSEN
 from torchnids.cli.settings.study import Study
+from torchnids.study.gate import Gate
 from torchnids.topology.graph import FAMILIES
-from torchnids.transport.ranks import Ranks
+from torchnids.transport.clear import Clear
 
 _OF_THIS_LAUNCH = ("out", "json", "quiet", "device", "timeout", "resume", "federation", "site", "key")
 FIXED = [*(flag.key for flag in MODEL + ANSWERS + NETWORK), *CHOSEN, "seed"]
@@ -30,18 +32,18 @@ _SHAPING = [
 ]
 
 
-def find(given: dict[str, Any], out: str, ranks: Ranks) -> tuple[Path, dict[str, Any]] | None:
+def find(given: dict[str, Any], out: str, gate: Gate) -> tuple[Path, dict[str, Any]] | None:
     """The folder and record of the run to continue, if any.
 
     The leader looks, and tells the others. In a federation each site looks for its own.
     """
     wish, found = given.get("resume"), None
-    with ranks.together():
-        if not ranks.writes:
+    with gate.together():
+        if not gate.ranks.writes:
             candidates = []
         elif isinstance(wish, str):
             candidates = [Path(wish)]
-        elif wish or ranks.away:
+        elif wish or gate.ranks.away:
             candidates = folder.runs(Path(out))[:1]
         elif os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") != "0":
             candidates = [run for run in folder.runs(Path(out)) if _launcher_of(run) == _launcher()]
@@ -49,12 +51,13 @@ def find(given: dict[str, Any], out: str, ranks: Ranks) -> tuple[Path, dict[str,
             candidates = []
         if candidates:
             found = str(candidates[0]), folder.read_record(candidates[0])
-    if ranks.links is None:
-        found = ranks.gather(found)[0]
+    if gate.ranks.links is None:
+        found = gate.tell(found, Clear.SETTINGS)[0]
     else:
-        resuming = ranks.gather(found is not None)  # A site that rejoins hears what it said at the start.
+        # A site that rejoins hears what it said at the start.
+        resuming = gate.tell(found is not None, Clear.DECISIONS)
         if any(resuming) and not all(resuming):
-            has, lacks = (ranks.name_of(resuming.index(answer)) for answer in (True, False))
+            has, lacks = (gate.ranks.name_of(resuming.index(answer)) for answer in (True, False))
             raise ValueError(
                 f"{has} resumes a run but {lacks} starts one; give --resume at every site, each with its own "
                 "folder of that run, or at none"
@@ -105,11 +108,12 @@ def check_same(place: Path, before: dict[str, Any], now: dict[str, Any]) -> None
 
 def saved_state(place: Path, study: Study) -> Any:
     """The checkpoint that all ranks can go on from, if there is one."""
-    ranks = study.ranks
-    saved = ranks.gather(checkpoint.exists(place / folder.CHECKPOINT))
-    if (saved[0] if ranks.links is None else all(saved)) and not ranks.away:
-        return checkpoint.read(place / folder.CHECKPOINT, len(study.rows.local), process_group=ranks.group)[0]
-    return None
+    gate, path = study.gate, place / folder.CHECKPOINT
+    saved = gate.tell(checkpoint.exists(path), Clear.DECISIONS)
+    if not (saved[0] if gate.ranks.links is None else all(saved)) or gate.ranks.away:
+        return None
+    agents, group = len(study.rows.local), gate.ranks.group
+    return gate.hand_over(partial(checkpoint.read, path, agents, process_group=group))[0]
 
 
 def check_own_rows(study: Study) -> None:
@@ -118,7 +122,7 @@ def check_own_rows(study: Study) -> None:
     features = sample.features if isinstance(sample.features, np.ndarray) else sample.features.data
     for part in (features, sample.targets, sample.row_weights):
         own = zlib.crc32(np.ascontiguousarray(part).data, own)
-    if study.ranks.gather(own)[study.ranks.rank] != own:
+    if study.gate.tell(own, Clear.SETTINGS)[study.gate.ranks.rank] != own:
         raise ValueError("this site's rows differ from those that the running job began with; put them back")
 
 

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 from argparse import Namespace
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from torchnids.cli.flags.combinations import against_newton, needs_newton
 from torchnids.cli.settings.graph import schedule_changes
@@ -16,11 +15,12 @@ from torchnids.methods.table import refusal
 from torchnids.mixing.failures import LinkFailures
 from torchnids.mixing.options import MixingOptions
 from torchnids.problems import precondition
-from torchnids.study.fitting.cross_validation import Folds, deal
 from torchnids.study.fitting.newton_steps import MOST_UNKNOWNS
+from torchnids.study.row_sets import Detail
 
 CHOSEN = ("method", "gossip", "precondition")
 _SMALL = 200  # Unknowns, up to which Newton's method is chosen or advised unasked.
+_SMALL_IF_SECURE = 500
 _LARGE = 1_000_000  # Cells, from which the passes over the rows are what a fit costs.
 _SPELLINGS = {
     'gossip="exact"': "--gossip exact",
@@ -33,8 +33,12 @@ _SPELLINGS = {
 
 
 def make_plan(study: Study, settings: Namespace) -> Plan:
-    launch = {"process_group": study.ranks.group, "timeout": settings.timeout}
-    return plan(study.agents.problem, study.topology, share_curvature=not study.private, **launch)
+    study.gate.ranks.refuse_if_secure("plan, which compares the sites' curvatures,", "use fit")
+    launch = {"process_group": study.gate.ranks.group, "timeout": settings.timeout}
+    planning = partial(
+        plan, study.agents.problem, study.topology, share_curvature=not study.private, **launch
+    )
+    return study.gate.hand_over(planning, over=[study.rows.train.ids])
 
 
 def choose(study: Study, settings: Namespace) -> str:
@@ -42,19 +46,20 @@ def choose(study: Study, settings: Namespace) -> str:
     if reason := _choose_newton(study, settings):
         return reason
     undecided = [key for key in CHOSEN if getattr(settings, key) == "auto"]
+    secure = study.gate.secure
     # A method asked for by name is run as published, with nothing added to it.
-    advice = make_plan(study, settings) if settings.method == "auto" else None
-    for key, plain in zip(CHOSEN, ("nids", 1, "none"), strict=True):
+    advice = make_plan(study, settings) if settings.method == "auto" and not secure else None
+    for key, plain in zip(CHOSEN, ("nids", "exact" if secure else 1, "none"), strict=True):
         if key in undecided:
             setattr(settings, key, plain)
     if reason := _obstacle(study, settings):
         raise ValueError(reason)
     if advice is None:
-        return "The flags name the method."
+        return "A secure federation takes only exact sums." if secure else "The flags name the method."
     sentences = [advice.reason]
     for key in CHOSEN:
         plain, wish = getattr(settings, key), advice.recommended.get(key) or "none"
-        if wish == plain or (wish == "full" and study.private):
+        if wish == plain or (wish == "full" and not _may_choose_products(study)):
             continue
         if key not in undecided:
             sentences.append(f"--{key} {plain} overrides the plan's {wish}.")
@@ -87,11 +92,23 @@ def _choose_newton(study: Study, settings: Namespace) -> str | None:
         smooth = objective.kind not in ("huber", "svm") and not (settings.group_lasso or settings.fused)
         uneven = settings.weights or settings.site_intercepts or settings.unpenalised
         large = objective.rows * objective.shape[1] >= _LARGE
-        if study.private or not (left_open and smooth and unknowns <= _SMALL and (large or uneven)):
+        if study.gate.secure:
+            suits, reason = (
+                unknowns <= _SMALL_IF_SECURE,
+                "Only totals can be read, and Newton's steps need few.",
+            )
+        else:
+            suits = smooth and unknowns <= _SMALL and (large or uneven)
+            reason = "The model is small and no file is private, so a few of Newton's steps are quickest."
+        if not (left_open and suits and _may_choose_products(study)):
             return None
-        reason = "The model is small and no file is private, so a few of Newton's steps are quickest."
     settings.method, settings.gossip, settings.precondition = "newton", "exact", "full"
     return reason
+
+
+def _may_choose_products(study: Study) -> bool:
+    unseen = study.gate.secure or not study.private
+    return unseen and study.gate.admits([study.rows.train.ids], Detail.PRODUCTS)
 
 
 def solver_options(study: Study, settings: Namespace) -> dict[str, Any]:
@@ -103,7 +120,7 @@ def solver_options(study: Study, settings: Namespace) -> dict[str, Any]:
         "changes": schedule_changes(settings, study.rows.names),
         "max_iter": settings.max_iter,
         "tol": settings.tol,
-        "process_group": study.ranks.group,
+        "process_group": study.gate.ranks.group,
         "timeout": settings.timeout,
     }
 
@@ -133,16 +150,3 @@ def _obstacle(study: Study, settings: Namespace) -> str | None:
     for word, flag in _SPELLINGS.items():
         reason = reason and reason.replace(word, flag)
     return reason
-
-
-def folds_of(study: Study, settings: Namespace) -> Folds | None:
-    rows, folds = study.rows, settings.cv
-    if not folds:
-        return None
-    if study.private and min(rows.counts) // folds < study.min_count:
-        raise ValueError(
-            f"--cv {folds} would have {rows.names[np.argmin(rows.counts)]!r} send sums over folds of fewer "
-            f"than --min-count {study.min_count} rows; use fewer folds"
-        )
-    dealt = deal(study.objective, folds, settings.seed, sum(rows.counts[: rows.local.start]))
-    return Folds(dealt, folds, settings.cv_rule)

@@ -11,18 +11,20 @@ from pathlib import Path
 import numpy as np
 
 from torchnids.cli.flags import CLEANING, READING
+from torchnids.cli.flags.combinations import needs_newton
 from torchnids.files.formats import read_table
 from torchnids.files.streams import stem
 from torchnids.files.table import ReadingOptions, Table, listed, name_key, split_list
+from torchnids.study.gate import Gate
 from torchnids.study.models.model import REGRESSIONS, WITH_CLASSES
+from torchnids.study.row_sets import Detail
 from torchnids.study.rows.splitting import DEFAULT_AGENTS, Split, share
 from torchnids.study.rows.training_rows import AgentRows, read_rows
-from torchnids.study.tables.all_sites import Sources, from_all
+from torchnids.study.tables.all_sites import Sources
 from torchnids.study.tables.cleaning_rules import Rule, parse_rules
 from torchnids.study.tables.site_table import Roles
 from torchnids.study.tables.small_groups import FEDERATION_MIN_COUNT
 from torchnids.study.tables.special_columns import EXTRA_ROLES
-from torchnids.transport.ranks import Ranks
 
 EXAMPLE = "scikit-learn's breast-cancer table"
 
@@ -51,20 +53,22 @@ def check_sites(settings: Namespace, known: list[str]) -> None:
                 )
 
 
-def find_sources(settings: Namespace, ranks: Ranks) -> Sources:
+def find_sources(settings: Namespace, gate: Gate) -> Sources:
     """Every rank calls this together. No file is read yet."""
     federated = settings.federation is not None
-    with ranks.together():
+    with gate.together():
         own = federated or settings.own_files or any("{rank}" in name for name in settings.data)
-        files = [file for name in settings.data for file in _expand(name.replace("{rank}", str(ranks.rank)))]
+        files = [
+            file for name in settings.data for file in _expand(name.replace("{rank}", str(gate.ranks.rank)))
+        ]
         if federated and len(files) != 1:
             raise ValueError(f"--federation needs this site's one file on the command line, got {len(files)}")
         if own and not files:
             raise ValueError("--own-files needs this rank's files on the command line")
         if len({Path(file).resolve() for file in files}) < len(files):
             raise ValueError("a file is named twice, so its rows would count double; name each once")
-        roles = _roles(settings, federated)
-    ranks.agree(
+        roles = _roles(settings, federated, gate.ranks.size > 1)
+    gate.agree(
         {
             "--own-files": own,
             "the number of files (see --own-files)": own or len(files),
@@ -75,15 +79,15 @@ def find_sources(settings: Namespace, ranks: Ranks) -> Sources:
     )
     by_site = own or len(files) > 1
     if by_site and not own:
-        part = share(len(files), ranks, "files")
+        part = share(len(files), gate.ranks, "files")
         files = files[part.start : part.stop]
     names = everyone = [settings.site] if federated else [*map(stem, files)]
     if by_site:
-        told = from_all(ranks, [[ranks.rank, name] for name in names])
+        told = gate.names([[gate.ranks.rank, name] for name in names])
         if len({name_key(name) for _, name in told}) < len(told):
             told = [[rank, str(agent)] for agent, (rank, _) in enumerate(told)]
-        names, everyone = [name for rank, name in told if rank == ranks.rank], [name for _, name in told]
-    with ranks.together():
+        names, everyone = [name for rank, name in told if rank == gate.ranks.rank], [name for _, name in told]
+    with gate.together():
         if by_site and settings.agent_column is not None:
             raise ValueError(
                 "--agent-column does not combine with one file for each agent; give a single file"
@@ -104,11 +108,13 @@ def find_sources(settings: Namespace, ranks: Ranks) -> Sources:
     return Sources(readers or [_example], roles, names if by_site else None, classify, least_squares)
 
 
-def agent_rows(sources: Sources, settings: Namespace, nodes: int | None, ranks: Ranks) -> AgentRows:
+def agent_rows(sources: Sources, settings: Namespace, nodes: int | None, gate: Gate) -> AgentRows:
     """`nodes` is the size of an edge list."""
-    agents = settings.agents or nodes or (ranks.size if ranks.size > DEFAULT_AGENTS else None)
-    split = Split(settings.test_fraction, settings.seed, agents, settings.partition, settings.alpha)
-    rows = read_rows(sources, split, ranks)
+    agents = settings.agents or nodes or (gate.ranks.size if gate.ranks.size > DEFAULT_AGENTS else None)
+    detail = Detail.PRODUCTS if needs_newton(settings) or settings.precondition == "full" else Detail.COLUMNS
+    dealing = (agents, settings.partition, settings.alpha, settings.cv, detail)
+    split = Split(settings.test_fraction, settings.seed, *dealing)
+    rows = read_rows(sources, split, gate)
     if settings.agents not in (None, len(rows.names)):
         raise ValueError(
             f"--agents is {settings.agents}, but the data has {len(rows.names)} sites; leave it out"
@@ -119,7 +125,11 @@ def agent_rows(sources: Sources, settings: Namespace, nodes: int | None, ranks: 
     return rows
 
 
-def _roles(settings: Namespace, federated: bool) -> Roles:
+def _roles(settings: Namespace, federated: bool, sending: bool) -> Roles:
+    min_count = FEDERATION_MIN_COUNT * federated if settings.min_count is None else settings.min_count
+    min_cell = (settings.min_count or 0) * sending if settings.min_cell is None else settings.min_cell
+    if min_cell > max(min_count, 1):
+        raise ValueError(f"--min-cell {min_cell} needs a --min-count of at least as much")
     return Roles(
         target=settings.target,
         agent_column=settings.agent_column,
@@ -131,7 +141,8 @@ def _roles(settings: Namespace, federated: bool) -> Roles:
         site_intercepts=settings.site_intercepts,
         keep=tuple(settings.keep),
         rules=cleaning_rules(settings),
-        min_count=FEDERATION_MIN_COUNT * federated if settings.min_count is None else settings.min_count,
+        min_count=min_count,
+        min_cell=min_cell,
     )
 
 

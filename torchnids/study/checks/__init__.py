@@ -1,7 +1,7 @@
 """Signs that the data does not mean what it seems to, within one site and between sites.
 
 Each site looks at its own rows and sends a `Profile` of each column. Every rank then compares the same
-profiles, and comes to the same warnings.
+profiles, and comes to the same warnings. In a secure federation, each compares its own with the totals.
 """
 
 from __future__ import annotations
@@ -16,7 +16,8 @@ from torchnids.study.checks.constants import compare_constants
 from torchnids.study.checks.identifiers import unfit_features
 from torchnids.study.checks.missing_codes import Suspect, find_suspects
 from torchnids.study.checks.profile import Profile, Profiles, columns_of, joined, profile_of
-from torchnids.study.checks.similarity import class_means
+from torchnids.study.checks.similarity import ClassMeans, class_means
+from torchnids.study.checks.totals import beside_the_others
 from torchnids.study.checks.units import compare_units
 from torchnids.study.tables.all_sites import SiteFiles
 from torchnids.study.tables.site_table import SiteRows
@@ -46,7 +47,7 @@ class Remark(NamedTuple):
 def run_checks(found: SiteFiles, parts: list[SiteRows], thorough: bool = False) -> Findings:
     """Every rank calls this together. `thorough` profiles every column, whatever it costs."""
     (notes, warnings), least = found.remarks(), found.sources.roles.min_count
-    widths = found.from_all([len(part.site.columns) for part in parts])
+    widths = found.tell([len(part.site.columns) for part in parts])
     several = len(widths) > 1
     if not thorough and sum(widths) > MOST_PROFILES:
         notes.append("there are too many columns and sites for fit to check them all; run torchnids check")
@@ -60,24 +61,34 @@ def run_checks(found: SiteFiles, parts: list[SiteRows], thorough: bool = False) 
 
     remarks: list[Remark] = []
     private: list[Remark] = []
+    counts, secure, discreet = list[int](), found.gate.secure, found.gate.discreet
     for part in parts:
         for key in columns_of(part.site):
             for suspect in suspects[part.name, key]:
                 others = (p for site, p in profiles.get(key, {}).items() if site != part.name)
                 if not suspect.is_explained_by(value for profile in others for value in profile.values):
-                    heard = remarks if suspect.rows >= least else private
+                    heard = remarks if suspect.rows >= least and not secure else private
+                    counts += [suspect.rows] * (heard is remarks)
                     heard.append(_code_remark(part, key, suspect, several))
     for site in dict.fromkeys(part.site for part in parts):
         remarks += [Remark(f"{what} in ", site.table.source, cure) for what, cure in unfit_features(site)]
     warnings += _merge(private)
 
-    unshared = [*notes, *warnings] if least > 1 else []  # They hold counts and cells.
-    told = found.from_all([[[], [], remarks] if least > 1 else [notes, warnings, remarks]])
-    if least <= 1:
+    unshared = [*notes, *warnings] if discreet else []  # They hold counts and cells.
+    told = [[[], [], remarks] if discreet else [notes, warnings, remarks]]
+    told = told if secure else found.publish(told, counts)
+    if not discreet:
         notes, warnings = ([line for rank in told for line in rank[kind]] for kind in (0, 1))
     warnings += _merge([Remark(*remark) for rank in told for remark in rank[2]])
 
-    means = cache(lambda: dict(found.from_all([[part.name, class_means(part, least)] for part in parts])))
+    @cache
+    def means() -> dict[str, ClassMeans]:
+        if secure:
+            return defaultdict(dict)
+        own = {part.name: class_means(part, least) for part in parts}
+        behind = [count for _, counts in own.values() for count in counts]
+        return dict(found.publish([[name, means] for name, (means, _) in own.items()], behind))
+
     for key in profiles:
         warnings += compare_codings(key, profiles, means)
         warnings += compare_units(key, profiles) + compare_constants(key, profiles)
@@ -94,15 +105,18 @@ def _exchange_profiles(
     thorough: bool,
     several: bool,
 ) -> Profiles:
-    exact = thorough and least <= 1 and (found.sources.names is None or found.ranks.size == 1)
+    exact = thorough and least <= 1 and (found.sources.names is None or found.gate.ranks.size == 1)
     own = [
-        [key, part.name, asdict(profile_of(part, key, column, suspects[part.name, key], least, exact))]
+        (key, part.name, profile_of(part, key, column, suspects[part.name, key], least, exact))
         for part in parts
         for key, column in columns_of(part.site).items()
         if thorough or several or key == part.site.target_key or column.levels
     ]
+    if found.gate.secure:
+        return beside_the_others(own, found.gate)
     profiles: Profiles = defaultdict(dict)
-    for key, site, profile in found.from_all(own):
+    behind = (count for _, _, profile in own for count in profile.counts_behind)
+    for key, site, profile in found.publish([[key, site, asdict(p)] for key, site, p in own], behind):
         profiles[key][site] = Profile(**profile)
     return dict(profiles)
 

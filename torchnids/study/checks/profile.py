@@ -18,7 +18,8 @@ from torchnids.study.tables.small_groups import small_group
 FEW_VALUES = 10
 FEWEST_ROWS = 3
 """A number that a profile holds stands for at least this many rows, whatever `--min-count` is."""
-_GROUPS = 10
+GROUPS = 10
+OTHER_SITES = "the other sites"
 
 
 @dataclass
@@ -55,6 +56,13 @@ class Profile:
         return (
             next(iter(self.counts)) if len(self.counts) == 1 and not self.partial and not self.codes else None
         )
+
+    @property
+    def counts_behind(self) -> list[int]:
+        """The rows behind its figures, and the rest that their difference from all the rows would show."""
+        known = self.rows - (self.missing or 0)
+        rest = 0 if self.blurred else known - sum(self.counts.values())
+        return [self.rows, self.missing or 0, known, rest, *self.counts.values()]
 
     @property
     def values(self) -> list[float]:
@@ -131,7 +139,7 @@ def _describe_numbers(profile: Profile, ordered: np.ndarray, least: int) -> None
     profile.zeros = bool(np.count_nonzero(ordered == 0) >= fewest and np.count_nonzero(ordered) >= fewest)
     ordered = ordered[ordered != 0] if profile.zeros else ordered
     profile.groups = [
-        float(group.mean()) for group in np.array_split(ordered, min(_GROUPS, len(ordered) // fewest))
+        float(group.mean()) for group in np.array_split(ordered, min(GROUPS, len(ordered) // fewest))
     ]
 
 

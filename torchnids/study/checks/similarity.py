@@ -38,36 +38,41 @@ def otherwise_alike(
     return not apart or sum(apart) < len(apart) / 3
 
 
-def class_means(part: SiteRows, least: int) -> ClassMeans:
+def class_means(part: SiteRows, least: int) -> tuple[ClassMeans, list[int]]:
+    """The means, and the numbers of rows behind them."""
     site, fewest = part.site, max(least, FEWEST_ROWS)
     labels = site.target.values[part.rows]
     classes, counts = np.unique(labels[~np.isnan(labels)], return_counts=True)
     if len(classes) > FEW_VALUES or (counts < least).any():
-        return {}
+        return {}, []
     shown = list((site.target.levels or {}).values())
     names = [shown[int(label)] if shown else cell_text(label + 0.0) for label in classes]
     means: ClassMeans = {name: {} for name in names}
+    behind: list[int] = []
     numeric = ((key, column) for key, column in site.columns.items() if column.levels is None)
     for key, column in islice(numeric, _MOST_FEATURES):
         groups = [column.values[part.rows[labels == label]] for label in classes]
         groups = [group[~np.isnan(group)] for group in groups]
         # The mean of a 0/1 column in a class would be a cell of a table, and that may be small.
         if all(len(group) >= fewest and (least <= 1 or len(np.unique(group)) >= least) for group in groups):
+            behind += map(len, groups)
             for name, group in zip(names, groups, strict=True):
                 means[name][key] = float(group.mean())
-    return means
+    return means, behind
 
 
 def are_other_classes(profiles: Profiles, means: dict[str, ClassMeans], first: str, second: str) -> bool:
     """Whether the features show that two sites' classes are not the same ones under other names."""
     ours, theirs = sorted(([*means[site].values()] for site in (first, second)), key=len)
+    if len(ours) < 2:
+        return False
     keys = [key for key in profiles if all(key in found for found in ours + theirs)]
     scales = {
         key: np.sqrt(np.mean([(profiles[key][s].deviation or 0) ** 2 for s in (first, second)]))
         for key in keys
     }
     keys = [key for key in keys if scales[key]]
-    if not keys or len(ours) < 2:
+    if not keys:
         return False
     one, other = (
         np.array([[found[key] / scales[key] for key in keys] for found in side]) for side in (ours, theirs)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchnids.study.checks.profile import Profile, Profiles, joined
+from torchnids.study.checks.profile import OTHER_SITES, Profile, Profiles, joined
 from torchnids.study.checks.similarity import otherwise_alike
 from torchnids.text.scopes import quote
 
@@ -42,7 +42,7 @@ def compare_units(key: str, profiles: Profiles) -> list[str]:
         aside = {other for other in profiles if _divide(profiles[other])}
         if not otherwise_alike(profiles, divide.low[:1], divide.high[:1], aside):
             return []
-    name, odd = profiles[key][divide.low[0]].name, min(divide.low, divide.high, key=len)[0]
+    name, odd = profiles[key][divide.low[0]].name, min(divide.low, divide.high, key=_number_of)[0]
     low, high = (
         " to ".join(f"{end:.3g}" for end in _span(profiles[key], group)) + f" at {joined(sorted(group))}"
         for group in (divide.low, divide.high)
@@ -52,6 +52,10 @@ def compare_units(key: str, profiles: Profiles) -> list[str]:
         f"{divide.factor:,.{int(divide.factor < 10)}f} times as much; if so, pass --scale "
         f"{quote(odd) + ':' + quote(name) + '=FACTOR'!r}"
     ]
+
+
+def _number_of(sites: list[str]) -> float:
+    return math.inf if OTHER_SITES in sites else len(sites)
 
 
 def _span(sites: dict[str, Profile], names: list[str]) -> tuple[float, float]:

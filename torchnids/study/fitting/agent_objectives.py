@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from torchnids import problems
-from torchnids.convex.newton_sums import Sums
+from torchnids.study.gate import Gate
 from torchnids.study.models.objective import Objective
-from torchnids.transport.ranks import Ranks
 
 MAX_PARAMETERS = 100_000_000
 """The most numbers in the models of one rank's agents."""
@@ -25,12 +24,12 @@ MAX_PARAMETERS = 100_000_000
 class AgentObjectives:
     """The `problem` for `solve`, and the way back from its rows."""
 
-    def __init__(self, objective: Objective, device: torch.device, ranks: Ranks) -> None:
+    def __init__(self, objective: Objective, device: torch.device, gate: Gate) -> None:
         self.objective, sample, penalties = objective, objective.sample, objective.penalties
         counts = np.bincount(sample.sites)
         self._shares = np.bincount(sample.sites, sample.row_weights) / objective.weight
         coefficients = objective.outputs * len(objective.columns)
-        with ranks.together():
+        with gate.together():
             if len(counts) * coefficients > MAX_PARAMETERS:
                 raise ValueError(
                     f"{len(counts):,} agents with {coefficients:,} coefficients each are past the limit of "
@@ -65,21 +64,26 @@ class AgentObjectives:
                 device=device,
             )
 
-    def consensus(self, x: Tensor, present: np.ndarray, converged: bool, sums: Sums) -> np.ndarray:
+    def consensus(self, x: Tensor, present: np.ndarray, converged: bool, gate: Gate) -> np.ndarray:
         """The mean of the present agents' unknowns.
 
         At convergence they differ by rounding only, so a zero that one agent's prox set holds for all.
         """
         own, penalties, shape = x.cpu().numpy()[present], self.objective.penalties, self.objective.shape
-        total, zeros, agents = sums(own.sum(0), (own == 0).sum(0), len(own))
+        total, zeros, agents = gate.sum(own.sum(0), (own == 0).sum(0), len(own), over=[self._ids(present)])
         mean, penalised = (total / agents).reshape(shape), slice(self.objective.penalised)
         if converged and (penalties.l1 or penalties.group_lasso or penalties.non_negative):
             mean[:, penalised][zeros.reshape(shape)[:, penalised] > 0] = 0.0
         return mean
 
-    def value(self, unknowns: np.ndarray, present: np.ndarray, sums: Sums) -> float:
+    def value(self, unknowns: np.ndarray, present: np.ndarray, gate: Gate) -> float:
         """The objective at `unknowns`, over the rows of the agents present."""
         x = torch.from_numpy(unknowns).to(self.problem.device).flatten().repeat(len(present), 1)
         values = self.problem.loss(x) + (self.problem.prox.value(x) if self.problem.prox else 0)
-        total, share = sums(values.cpu().numpy()[present].sum(), self._shares[present].sum())
+        total, share = gate.sum(
+            values.cpu().numpy()[present].sum(), self._shares[present].sum(), over=[self._ids(present)]
+        )
         return float(total / share)
+
+    def _ids(self, present: np.ndarray) -> np.ndarray | None:
+        return self.objective.sample.ids_where(present[self.objective.sample.sites])

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
-from torchnids.convex.newton_sums import Sums
 from torchnids.convex.result import Result
 from torchnids.convex.solve import solve
 from torchnids.study.fitting.agent_objectives import AgentObjectives
 from torchnids.study.fitting.newton_steps import Separation
 from torchnids.study.fitting.result import Fit
 from torchnids.study.fitting.separation import SeparationCheck
+from torchnids.study.gate import Gate
+from torchnids.study.row_sets import Detail
 
 
 def fit_by_gradients(
     agents: AgentObjectives,
+    gate: Gate,
     options: dict[str, Any],
     check: SeparationCheck | None,
     watch: Callable[[Result], tuple[bool, bool]],
@@ -39,12 +41,11 @@ def fit_by_gradients(
         if run.status == "diverged":
             return False
         changed, lost = lost != run.ranks.lost, set(run.ranks.lost)
-        own = torch.tensor([*wishes, changed], dtype=torch.float32, device="cpu")
-        stop, due, changed = run.ranks.max(own, "the stopping check").tolist()
+        stop, due, changed = map(bool, gate.among(run.ranks).any(*wishes, changed))
         if check and changed:
             check.start_again()
         if check and run.iterations >= settled:
-            fault = check.verdict(run, Sums(run.ranks))
+            fault = check.verdict(run, gate.among(run.ranks))
         if run.ranks.away:  # The others gave up on this site meanwhile, so those sums were its own.
             fault = None
             return False
@@ -54,12 +55,14 @@ def fit_by_gradients(
 
     with warnings.catch_warnings():  # The status says the same.
         warnings.filterwarnings("ignore", ".*(did not converge|diverged)", RuntimeWarning)
-        run = solve(agents.problem, callback=callback, **options)
-    present, sums = run.present.numpy(), Sums(run.ranks)  # These ranks know which of them the run has lost.
+        detail = Detail.PRODUCTS if options["precondition"] == "full" else Detail.COLUMNS
+        solving = partial(solve, agents.problem, callback=callback, **options)
+        run = gate.hand_over(solving, over=[agents.objective.sample.ids], detail=detail)
+    present, gate = run.present.numpy(), gate.among(run.ranks)
     status = "no_optimum" if fault else run.status
     with np.errstate(all="ignore"):  # A run that diverged is reported too.
-        unknowns = agents.consensus(run.x, present, status == "converged", sums)
-        value = agents.value(unknowns, present, sums)
+        unknowns = agents.consensus(run.x, present, status == "converged", gate)
+        value = agents.value(unknowns, present, gate)
     return Fit(
         status,
         unknowns,
@@ -67,7 +70,7 @@ def fit_by_gradients(
         run.iterations,
         run.residual,
         present,
-        sums,
+        gate,
         lambda: (run.rounds, run.bytes_sent),
         fault,
     )

@@ -7,21 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from torchnids.convex.newton_sums import Sums
 from torchnids.files.table import listed
-from torchnids.mixing.network import Network
-from torchnids.mixing.options import MixingOptions
 from torchnids.study.fitting.cross_validation import Folds, cross_validate
 from torchnids.study.fitting.newton_steps import NewtonFit, take_steps
 from torchnids.study.fitting.result import Fit
+from torchnids.study.gate import Gate
 from torchnids.study.models.objective import Objective
 from torchnids.study.models.terms import Terms
-from torchnids.transport.ranks import Ranks
 
 
 def fit_by_newton(
     objective: Objective,
-    ranks: Ranks,
+    gate: Gate,
     topology: Any,
     tol: float,
     max_iter: int,
@@ -35,15 +32,15 @@ def fit_by_newton(
     before each sum and at the end, and stops all ranks if it returns true.
     """
     agents = int(objective.sample.sites.max()) + 1
-    network = Network(ranks, agents, topology, MixingOptions(), fused=False)
-    sums, path, collinear = Sums(ranks, network), None, None
+    network = gate.network(agents, topology)
+    gate, path, collinear = gate.among(gate.ranks, network), None, None
     if folds:
-        fit, path = cross_validate(objective, folds, sums, tol, max_iter, watch)
+        fit, path = cross_validate(objective, folds, gate, tol, max_iter, watch)
         objective.penalties = path.penalties[path.chosen] if path else objective.penalties
     else:
-        fit = NewtonFit.of(objective, sums, tol, max_iter)
+        fit = NewtonFit.of(objective, gate, tol, max_iter)
         if not (collinear := needed and collinearity(fit, needed)):
-            take_steps([fit], sums, lambda: watch(fit))
+            take_steps([fit], gate, lambda: watch(fit))
     watch(fit)
     stopped = fit.status == "running" or (folds and fit.status == "converged" and path is None)
     return Fit(
@@ -53,7 +50,7 @@ def fit_by_newton(
         iterations=fit.newton.iterations,
         residual=fit.newton.residual,
         present=np.ones(agents, dtype=bool),
-        sums=sums,
+        gate=gate,
         traffic=lambda: (network.traffic.rounds, network.traffic.bytes_sent),
         fault=collinear or fit.separation,
         newton=fit,

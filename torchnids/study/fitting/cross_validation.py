@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchnids.convex.newton_sums import Sums
 from torchnids.study.fitting.newton_steps import NewtonFit, take_steps
+from torchnids.study.gate import Gate
 from torchnids.study.models.objective import Objective
 from torchnids.study.models.penalties import Penalties
 
@@ -67,25 +67,10 @@ class PenaltyPath:
         return self.best if self.rule == "min" else self.within_one_error
 
 
-def deal(objective: Objective, folds: int, seed: int, rows_before: int = 0) -> np.ndarray:
-    """Each row's fold: at random, and evenly from each site and class, whichever rank holds the site.
-
-    `rows_before` is the number of rows on the ranks before this one.
-    """
-    sample, dealt = objective.sample, np.zeros(len(objective.sample), dtype=np.int64)
-    strata = sample.targets if objective.schema.classes else np.zeros(len(sample))
-    by_site = np.argsort(sample.sites, kind="stable")
-    for rows in np.split(by_site, np.bincount(sample.sites).cumsum()[:-1]):
-        chance = np.random.default_rng([seed, rows_before, folds]).random(len(rows))
-        dealt[rows[np.lexsort([chance, strata[rows]])]] = (rows_before + np.arange(len(rows))) % folds
-        rows_before += len(rows)
-    return dealt
-
-
 def cross_validate(
     objective: Objective,
     dealing: Folds,
-    sums: Sums,
+    gate: Gate,
     tol: float,
     max_iter: int,
     watch: Callable[[NewtonFit, float], object],
@@ -95,7 +80,8 @@ def cross_validate(
     The objective's penalties give the proportions. Every rank calls this together.
     """
     dealt, folds, rule = dealing
-    (held,) = sums(np.bincount(dealt, objective.sample.row_weights, folds))
+    over = [objective.sample.ids_where(dealt == fold) for fold in range(folds)]
+    (held,) = gate.sum(np.bincount(dealt, objective.sample.row_weights, folds), over=over)
     if not held.all():
         raise ValueError(f"there are too few rows to fill {folds} folds; ask for fewer")
     if not objective.penalised:
@@ -107,7 +93,7 @@ def cross_validate(
 
     def settle(fits: list[NewtonFit]) -> bool:
         if (
-            not take_steps(fits, sums, lambda: watch(whole, len(unknowns) / POINTS))
+            not take_steps(fits, gate, lambda: watch(whole, len(unknowns) / POINTS))
             or whole.status != "converged"
         ):
             return False
@@ -132,7 +118,7 @@ def cross_validate(
         own_losses.append([whole.rows.loss(part.unknowns) - part.rows.loss(part.unknowns) for part in parts])
         unknowns.append(whole.unknowns)
         points.append((whole.newton.x, whole.newton.derivatives))
-    by_fold = sums(own_losses)[0] / held
+    by_fold = gate.sum(own_losses, over=over)[0] / held
     losses = np.average(by_fold, axis=1, weights=held)
     variances = np.average((by_fold - losses[:, None]) ** 2, axis=1, weights=held) / (folds - 1)
     classes = [f"{one}: " for one in objective.schema.classes or ()] if objective.outputs > 1 else [""]

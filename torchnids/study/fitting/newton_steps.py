@@ -11,13 +11,14 @@ import numpy as np
 
 from torchnids.convex.newton import Newton
 from torchnids.convex.newton_step import Penalty
-from torchnids.convex.newton_sums import Sums
 from torchnids.problems.families import Derivatives
 from torchnids.problems.penalties import OnCoefficients
 from torchnids.study.fitting.whitening import Whitening, whiten
+from torchnids.study.gate import Gate
 from torchnids.study.models.likelihood import Likelihood
 from torchnids.study.models.objective import Objective
 from torchnids.study.models.penalties import Penalties
+from torchnids.study.row_sets import Detail
 
 MOST_UNKNOWNS = 2000
 
@@ -54,10 +55,10 @@ class NewtonFit:
 
     @classmethod
     def of(
-        cls, objective: Objective, sums: Sums, tol: float, max_iter: int, used: np.ndarray | None = None
+        cls, objective: Objective, gate: Gate, tol: float, max_iter: int, used: np.ndarray | None = None
     ) -> NewtonFit:
         """For the objective as it stands. Every rank calls this together."""
-        return cls(objective, objective.penalties or whiten(objective, used, sums), tol, max_iter, used)
+        return cls(objective, objective.penalties or whiten(objective, used, gate), tol, max_iter, used)
 
     @property
     def status(self) -> str:
@@ -85,15 +86,16 @@ class NewtonFit:
         change = np.kron(self.whitening.classes, np.eye(self.rows.width))
         return matrix @ change if matrix.ndim == 1 else change.T @ matrix @ change
 
-    def own_sums(self) -> list[Any]:
+    def own_sums(self, secure: bool) -> list[Any]:
         with np.errstate(all="ignore"):  # A step too far overflows, and is then shortened.
             (loss, gradient, hessian), tallies = self.rows.derivatives(
                 self.for_rows(self.newton.trial), np.array([self.for_rows(move) for move in self._moves()])
             )
         parts: list[Any] = [loss, gradient, hessian[np.triu_indices(len(hessian))]]
-        if overflow := not all(np.all(np.abs(part) < 1e200) for part in parts):  # No NaN may be sent.
-            parts = [np.zeros_like(part) for part in parts]
-        return [self.rows.weight, overflow, *parts, tallies]
+        if overflow := not all(np.all(np.abs(part) < 1e200) for part in parts):
+            # Only a masked sum may hold NaN. There, zeros would leave the other sites' total to be read.
+            parts = [np.full(np.shape(part), np.nan if secure else 0.0) for part in parts]
+        return [self.rows.weight, overflow, *parts, tallies > 0]
 
     def take(self, totals: Sequence[np.ndarray]) -> None:
         weight, overflow, loss, gradient, upper, tallies = totals
@@ -133,14 +135,15 @@ class NewtonFit:
         return Penalty(ridge, prox and OnCoefficients(prox, 1, outputs, penalised, width - penalised))
 
 
-def take_steps(fits: Sequence[NewtonFit], sums: Sums, watch: Callable[[], object] = lambda: False) -> bool:
+def take_steps(fits: Sequence[NewtonFit], gate: Gate, watch: Callable[[], object] = lambda: False) -> bool:
     """Take steps until none is running, with one sum for a step of them all. Every rank calls this together.
 
     `watch` is called before each sum. If it returns true on any rank, all stop, and the result is False.
     """
     while running := [fit for fit in fits if fit.status == "running"]:
-        parts = [part for fit in running for part in fit.own_sums()]
-        stop, *totals = sums(bool(watch()), *parts)
+        parts = [part for fit in running for part in fit.own_sums(gate.secure)]
+        over = [fit.rows.ids for fit in running]
+        stop, *totals = gate.sum(bool(watch()), *parts, over=over, detail=Detail.PRODUCTS)
         each = len(totals) // len(running)
         for place, fit in enumerate(running):
             fit.take(totals[place * each : (place + 1) * each])

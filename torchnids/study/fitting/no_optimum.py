@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from torchnids.convex.newton_sums import Sums
 from torchnids.files.table import listed
 from torchnids.study.fitting.newton_steps import NewtonFit, Separation, take_steps
+from torchnids.study.gate import Gate
 from torchnids.study.models.likelihood import Likelihood
 from torchnids.study.models.objective import Objective
 from torchnids.study.models.terms import Terms
+from torchnids.study.row_sets import Detail
 from torchnids.study.rows.sample import Sample
 
 
@@ -35,7 +36,7 @@ def explain(
     objective: Objective,
     separation: Separation,
     held_out: Sample,
-    sums: Sums,
+    gate: Gate,
     share_products: bool,
     inference: bool,
 ) -> str:
@@ -48,26 +49,25 @@ def explain(
         cure = f"no penalty reaches --unpenalised columns or --site-intercepts: leave that out, or {merge}"
     elif inference:
         cure = f"{merge}; or leave out --inference and {cure}"
-    (held,) = sums(len(held_out))
+    (held,) = gate.sum(len(held_out), over=[held_out.ids], detail=Detail.SCORES)
     if held:
         everything = objective.sample + held_out
         lose_before = Likelihood(objective).tally(separation.direction)[0]
-        (contradicting,) = sums(
-            Likelihood(objective, everything).tally(separation.direction)[0] - lose_before
-        )
+        lose = Likelihood(objective, everything).tally(separation.direction)[0]
+        (contradicting,) = gate.any(lose > lose_before)
         hold_out = f"the hold-out of {held:,.0f} test rows"
-        if contradicting and not share_products:
+        if contradicting and not (share_products and gate.admits([everything.ids], Detail.PRODUCTS)):
             cure = (
                 f"{hold_out} is the likely cause, since they break this pattern: pass --test-fraction 0 to "
                 f"fit on all rows; if that fails too, {cure}"
             )
-        elif contradicting and _has_optimum(objective, everything, sums):
+        elif contradicting and _has_optimum(objective, everything, gate):
             cure = f"{hold_out} caused this, since all the rows do have an optimum: pass --test-fraction 0"
     return f"{cause(objective, separation)}. {cure[0].upper()}{cure[1:]}"
 
 
-def _has_optimum(objective: Objective, sample: Sample, sums: Sums) -> bool:
-    other = Objective(objective.schema, sample, objective.loss, objective.penalties, sums)
-    fit = NewtonFit.of(other, sums, tol=1e-6, max_iter=60)
-    take_steps([fit], sums)
+def _has_optimum(objective: Objective, sample: Sample, gate: Gate) -> bool:
+    other = Objective(objective.schema, sample, objective.loss, objective.penalties, gate)
+    fit = NewtonFit.of(other, gate, tol=1e-6, max_iter=60)
+    take_steps([fit], gate)
     return fit.status == "converged"

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchnids.convex.newton_sums import Sums
 from torchnids.study.fitting.cross_validation import PenaltyPath
 from torchnids.study.fitting.newton_steps import NewtonFit, Separation
+from torchnids.study.gate import Gate
 
 
 @dataclass
@@ -22,7 +22,7 @@ class Fit:
     residual: float
     present: np.ndarray
     """For each local agent, whether its rows are in the model."""
-    sums: Sums
+    gate: Gate
     """Over the ranks that are left."""
     traffic: Callable[[], tuple[int, int]]
     """The rounds so far, and the bytes that this rank's agents sent."""

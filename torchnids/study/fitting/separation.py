@@ -11,14 +11,14 @@ from __future__ import annotations
 import copy
 
 import numpy as np
-import torch
 
-from torchnids.convex.newton_sums import Sums
 from torchnids.convex.result import Result
 from torchnids.problems.families import Binomial
 from torchnids.study.fitting.agent_objectives import AgentObjectives
 from torchnids.study.fitting.newton_steps import NewtonFit, Separation, take_steps
+from torchnids.study.gate import Gate
 from torchnids.study.models.objective import Objective
+from torchnids.study.row_sets import Detail
 from torchnids.study.rows.standardise import fill
 
 _NEWTON_UNKNOWNS, _NEWTON_WORK, _NEWTON_STEPS = 800, 2e9, 60
@@ -43,7 +43,7 @@ class SeparationCheck:
         self._earlier: list[tuple[int, np.ndarray]] = []
         self._looked = self._bounded = False
 
-    def verdict(self, run: Result, sums: Sums) -> Separation | str | None:
+    def verdict(self, run: Result, gate: Gate) -> Separation | str | None:
         """The proof that there is no optimum, or a class's absence in words; None if nothing shows so far."""
         objective, present = self._objective, run.present.numpy()
         first, last, self._looked = not self._looked, run.status != "running", True
@@ -51,9 +51,9 @@ class SeparationCheck:
         settled = all_bound or self._bounded
         if settled and not (first or last):
             return None
-        self._sums, self._used = sums, present[objective.sample.sites] & (objective.sample.row_weights > 0)
+        self._gate, self._used = gate, present[objective.sample.sites] & (objective.sample.row_weights > 0)
         self._own = objective.sample.targets[self._used, None] == np.arange(len(self._classes))
-        if (first or last) and not (sizes := self._sums(self._own.sum(0))[0]).all():
+        if (first or last) and not (sizes := gate.any(self._own.any(0))[0]).all():
             return (
                 f"no agent present has a row of class {self._classes[sizes.argmin()]!r}. Keep one that does"
             )
@@ -63,7 +63,7 @@ class SeparationCheck:
         if first and not objective.penalties.non_negative:
             evidence = self._by_one_feature() or self._by_newton()
         if evidence is None and not self._bounded:
-            evidence = self._by_run(self._agents.consensus(run.x, present, False, sums), run)
+            evidence = self._by_run(self._agents.consensus(run.x, present, False, gate), run)
         return evidence
 
     def _by_one_feature(self) -> Separation | None:
@@ -75,8 +75,8 @@ class SeparationCheck:
         columns, members = objective.columns[skipped:], self._own.astype(np.float64)
         features = fill(objective.sample.where(self._used).features, moments.mean)
         signs = [((features > 0).T @ members)[columns], ((features < 0).T @ members)[columns]]
-        above, below = self._sums(*signs)
-        for place, label in np.argwhere((above == 0) & (above.any(1) & ~below.any(1))[:, None])[:1]:
+        above, below = self._gate.any(*signs)
+        for place, label in np.argwhere(~above & (above.any(1) & ~below.any(1))[:, None])[:1]:
             feature, direction = columns[place], np.zeros((len(self._classes), objective.shape[1]))
             direction[label, [skipped + place, -1]] = -moments.deviation[feature], -moments.mean[feature]
             direction = direction if objective.outputs > 1 else direction[1:] - direction[:1]
@@ -88,13 +88,15 @@ class SeparationCheck:
 
     def _by_newton(self) -> Separation | None:
         """Newton's method on the log loss. It also sets `_bounded`."""
-        objective, sums = copy.copy(self._objective), self._sums
+        objective, gate = copy.copy(self._objective), self._gate
         if not (self._share_products and affords_newton(objective)):
+            return None
+        if not gate.admits([objective.sample.ids], Detail.PRODUCTS):
             return None
         if objective.kind == "svm":
             objective.family = Binomial()
-        fit = NewtonFit.of(objective, sums, 1e-6, _NEWTON_STEPS, self._used)
-        take_steps([fit], sums)
+        fit = NewtonFit.of(objective, gate, 1e-6, _NEWTON_STEPS, self._used)
+        take_steps([fit], gate)
         self._bounded = fit.status == "converged" and objective.kind != "svm"
         return fit.separation
 
@@ -102,7 +104,7 @@ class SeparationCheck:
         """From the run's own model, and at its end from how that moved over at least the later half."""
         if self._objective.penalties.bound_coefficients or self._objective.penalties.fused:
             unknowns = self._objective.unresisted(unknowns)
-        if not self._sums((~(self._margins(unknowns) > 1e-9)).sum())[0]:
+        if not self._gate.any(not (self._margins(unknowns) > 1e-9).all())[0]:
             return Separation(unknowns, True)
         if not self._earlier or run.iterations >= 2 * self._earlier[-1][0]:
             self._earlier = [*self._earlier[-1:], (run.iterations, unknowns)]
@@ -110,7 +112,9 @@ class SeparationCheck:
             move = unknowns - self._earlier[0][1]
             margins = np.sort(np.r_[self._margins(move), np.zeros(self._fewest)])
             extremes = [margins[-self._fewest :].mean(), -margins[: self._fewest].mean()]
-            gain, cost = self._sums.ranks.max(torch.from_numpy(np.array(extremes))).tolist()
+            powers = np.clip(extremes, 0, 1e15) ** 16  # The root of their sum is about the largest.
+            over = [self._objective.sample.ids_where(self._used)]
+            gain, cost = self._gate.sum(powers, over=over)[0] ** (1 / 16)
             # A run that passes for converged while it still moves this far deserves less benefit of doubt.
             if gain > 0.5 and cost < (1e-2 if run.converged else 1e-3) * gain:
                 return Separation(move, False, "one direction sets some of them apart and harms no others")

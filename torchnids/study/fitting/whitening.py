@@ -12,9 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from torchnids.convex.newton_sums import Sums
+from torchnids.study.gate import Gate
 from torchnids.study.models.likelihood import Likelihood
 from torchnids.study.models.objective import Objective
+from torchnids.study.row_sets import Detail
 
 _RESOLVED, _FLOOR = 1e-6, 1e-12
 """Relative eigenvalues. A direction is free below their product: a singular value of 1e-9."""
@@ -36,13 +37,13 @@ class Whitening:
         return np.linalg.pinv(self.basis)
 
 
-def whiten(objective: Objective, used: np.ndarray | None, sums: Sums) -> Whitening:
+def whiten(objective: Objective, used: np.ndarray | None, gate: Gate) -> Whitening:
     """Every rank calls this together, and all get the same."""
 
     def spectrum(basis: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         rows = Likelihood(objective, used=used, basis=basis)
-        gram, weight = sums(rows.gram(), rows.weight)
-        found = sums.of_leader(np.vstack(np.linalg.eigh(gram / weight)))
+        gram, weight = gate.sum(rows.gram(), rows.weight, over=[rows.ids], detail=Detail.PRODUCTS)
+        found = gate.of_leader(np.vstack(np.linalg.eigh(gram / weight)))
         return found[0], found[1:]
 
     values, vectors = spectrum(None)

@@ -12,6 +12,7 @@ from torchnids.study.fitting.result import Fit
 from torchnids.study.fitting.whitening import Whitening
 from torchnids.study.models.objective import Objective
 from torchnids.study.models.terms import INTERCEPT, Terms
+from torchnids.study.row_sets import Detail
 
 RATIOS = {
     "least-squares": None,
@@ -72,10 +73,12 @@ def infer(result: Fit, terms: Terms, robust: bool, confidence: float) -> Inferen
     """From a fit that has converged. Every rank calls this together."""
     from scipy import special
 
-    fit, sums = result.newton, result.sums
+    fit, gate = result.newton, result.gate
     assert fit is not None and fit.whitening is not None
     objective, whitening, x = fit.objective, fit.whitening, fit.newton.answer
-    scatter, pearson = sums(*fit.rows.scatter(fit.for_rows(x)))
+    scatter, pearson = gate.sum(
+        *fit.rows.scatter(fit.for_rows(x)), over=[fit.rows.ids], detail=Detail.PRODUCTS
+    )
     spare, linear = objective.observations - fit.rows.width, objective.kind == "least-squares"
     names, change = _terms_of_x(objective, whitening, terms)
     estimates = change @ x

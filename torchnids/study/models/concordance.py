@@ -2,33 +2,44 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from torchnids.convex.newton_sums import Sums
+from torchnids.study.gate import Gate
+from torchnids.study.row_sets import Detail
 from torchnids.study.rows.sample import Sample
 
 _MOST_GROUPS = 500
+_GRID = np.sinh(np.linspace(-5, 5, 4001))  # Scores up to 74, and 0.0025 apart near 0.
 _DECIMALS = 10  # Equal rows must tie, whatever order their products were added in.
 
 
-def auc(scores: np.ndarray, sample: Sample, rows: int, sums: Sums, smallest_group: int) -> float | None:
+def auc(scores: np.ndarray, sample: Sample, rows: int, gate: Gate, smallest_group: int) -> float | None:
     """The chance that a row of class 1 outscores one of class 0, over the `rows` of all ranks.
 
     Pairs within a rank are counted exactly. For the others, each rank publishes the mean score of runs of at
     least `smallest_group` neighbouring rows of a class, and sets its own rows against the others' runs.
+    In a secure federation the runs go into a histogram, of which only the total is seen.
     """
-    scores, weights, ranks = scores.round(_DECIMALS), sample.row_weights, sums.ranks
+    scores, weights, ranks = scores.round(_DECIMALS), sample.row_weights, gate.ranks
     low, high = (
         np.array([scores[own], weights[own]])
         for own in ((sample.targets == label) & (weights > 0) for label in (0, 1))
     )
     counts = _pairs(low, high)
     if ranks.size > 1:
-        groups = np.zeros((2, 2, ranks.size, min(_MOST_GROUPS, max(1, rows // smallest_group))))
-        for label, own in enumerate((low, high)):
-            found = _grouped(own, min(groups.shape[-1], own.shape[1] // smallest_group))
-            groups[label, :, ranks.rank, : found.shape[1]] = found
-        others = np.delete(sums(groups)[0], ranks.rank, axis=2).reshape(2, 2, -1)
+        sums = partial(gate.sum, over=[sample.ids], detail=Detail.SCORES)
+        most = min(_MOST_GROUPS, max(1, rows // smallest_group))
+        runs = [_grouped(own, min(most, own.shape[1] // smallest_group)) for own in (low, high)]
+        if gate.secure:
+            bins = np.array([np.bincount(_bins(found[0]), found[1], len(_GRID)) for found in runs])
+            others = np.array([[_GRID, rest] for rest in sums(bins)[0] - bins])
+        else:
+            groups = np.zeros((2, 2, ranks.size, most))
+            for label, found in enumerate(runs):
+                groups[label, :, ranks.rank, : found.shape[1]] = found
+            others = np.delete(sums(groups)[0], ranks.rank, axis=2).reshape(2, 2, -1)
         across = _pairs(others[0], high) + _pairs(low, others[1])  # Both ranks of a pair count it.
         (counts,) = sums(counts + across / 2)
     return float(counts[0] / counts[1]) if counts[1] else None
@@ -86,3 +97,7 @@ def _grouped(own: np.ndarray, groups: int) -> np.ndarray:
     starts = np.arange(groups) * len(scores) // groups
     means = np.add.reduceat(scores, starts) / np.diff(starts, append=len(scores))
     return np.array([means.round(_DECIMALS), np.add.reduceat(weights, starts)])
+
+
+def _bins(scores: np.ndarray) -> np.ndarray:
+    return np.searchsorted((_GRID[1:] + _GRID[:-1]) / 2, scores)

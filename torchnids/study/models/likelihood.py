@@ -46,7 +46,7 @@ class Likelihood:
     ) -> None:
         self._objective, self._family, self._basis = objective, objective.family, basis
         self._sample = objective.sample if sample is None else sample
-        self._weights = self._sample.row_weights
+        self._weights, self.ids = self._sample.row_weights, self._sample.ids_where(used)
         used = self._weights > 0 if used is None else used & (self._weights > 0)
         self.weight = float(self._weights @ used)
         self.width = objective.shape[1] if basis is None else basis.shape[1]

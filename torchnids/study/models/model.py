@@ -32,6 +32,8 @@ class Model:
     mean: np.ndarray
     """Of each feature over the training rows: what stands in for a missing cell."""
     converged: bool
+    absent: tuple[str, ...] = ()
+    """The sites that were lost or had left, and whose rows are not in the model."""
 
     @property
     def classes(self) -> list[str] | None:
@@ -73,6 +75,7 @@ class Model:
             "version": VERSION if newer else 1,
             "model": self.kind,
             "converged": self.converged,
+            "absent": list(self.absent),
             **self.schema.stored(),
             **self.parameters(),
             "mean": self.mean.tolist(),
@@ -121,4 +124,5 @@ class Model:
             )
         if not all(np.isfinite(part).all() for part in (coef, intercept, mean)):
             raise ValueError("a number in it is not finite")
-        return cls(kind, schema, coef, intercept, mean, stored["converged"] is True)
+        absent = tuple(map(str, stored.get("absent", ())))
+        return cls(kind, schema, coef, intercept, mean, stored["converged"] is True, absent)

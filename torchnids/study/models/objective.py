@@ -7,14 +7,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from torchnids.convex.newton_sums import Sums
 from torchnids.files.table import listed
 from torchnids.problems import families
 from torchnids.problems.cox import Cox
+from torchnids.study.gate import Gate
 from torchnids.study.models.model import REGRESSIONS, Model
 from torchnids.study.models.penalties import Penalties
 from torchnids.study.rows.sample import Sample
@@ -49,13 +50,16 @@ class Objective:
         unit: the size of an ordinary score.
     """
 
-    def __init__(self, schema: Schema, sample: Sample, loss: Loss, penalties: Penalties, sums: Sums) -> None:
+    def __init__(self, schema: Schema, sample: Sample, loss: Loss, penalties: Penalties, gate: Gate) -> None:
         self.schema, self.sample, self.loss, self.penalties = schema, sample, loss, penalties
         self.kind, self.notes = _settle_kind(loss.kind, schema.classes), list[str]()
         self.outputs = len(schema.classes or ()) if self.kind == "multinomial" else 1
         self.family = {**_FAMILIES, "huber": families.Huber(loss.delta), "cox": Cox(loss.counts)}[self.kind]
-        self._pool_targets(sums)
-        self.moments = Moments.pooled(sample.features, sums, sample.weights)
+        if schema.site_column:
+            what = "an intercept for each site, whose sums are that site's own,"
+            gate.ranks.refuse_if_secure(what, "use one intercept for all, or a federation that is not secure")
+        self._pool_targets(gate)
+        self.moments = Moments.pooled(sample, gate)
         self._note_constants()
         varying = self.moments.varying
         free = penalties.free_features(schema)[varying]
@@ -101,7 +105,7 @@ class Objective:
         shift = unknowns[:, -1].mean() if self.kind in ("multinomial", "cox") else -self.centre
         return Model(self.kind, self.schema, coef, intercept - shift, self.moments.mean, converged)
 
-    def _pool_targets(self, sums: Sums) -> None:
+    def _pool_targets(self, gate: Gate) -> None:
         weights, targets = self.sample.row_weights, self.sample.targets
         offset = np.zeros(len(targets)) if self.sample.offset is None else self.sample.offset
         if self.sample.offset is not None and self.kind == "multinomial":
@@ -110,13 +114,14 @@ class Objective:
         with np.errstate(over="ignore", invalid="ignore"):
             exposure = weights @ np.exp(offset) if self.kind == "poisson" else 0
         own = np.count_nonzero(weights), weights.sum(), weights @ plain, exposure
-        faults = (targets < 0).sum(), (weights % 1 > 0).sum()
+        sums = partial(gate.sum, over=[self.sample.ids])
+        faults = (targets < 0).any() and self.kind == "poisson", (weights % 1 > 0).any() and self.loss.counts
         rows, self.weight, total, exposure, negative, broken = map(float, sums(*own, *faults))
         self.rows, self.centre, self.unit = int(rows), 0.0, 1.0
         if not rows:
             raise ValueError("every row's weight is zero, so there is nothing to fit; check the weights")
-        if broken and self.loss.counts:
-            raise ValueError(f"{broken:,.0f} weights are not whole numbers, so they are not counts of rows")
+        if broken:
+            raise ValueError("some weights are not whole numbers, so they are not counts of rows")
         if self.kind in REGRESSIONS:
             self.centre = total / self.weight
             self.unit = math.sqrt(sums(weights @ (plain - self.centre) ** 2)[0] / self.weight) or 1.0
@@ -134,9 +139,7 @@ class Objective:
     def _log_rate(self, events: float, exposure: float, negative: float) -> float:
         target = f"the target {self.schema.target!r}"
         if negative:
-            raise ValueError(
-                f"a Poisson model takes counts, but {target} is negative in {negative:,.0f} rows"
-            )
+            raise ValueError(f"a Poisson model takes counts, but {target} is negative in some rows")
         if not events:
             raise ValueError(f"{target} is 0 in every training row, so no rate can be fitted")
         if not 1e-40 < exposure / self.weight < 1e40:

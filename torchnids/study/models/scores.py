@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from torchnids.convex.newton_sums import Sums
 from torchnids.problems.families import Outcomes, Poisson, Softmax
+from torchnids.study.gate import Gate
 from torchnids.study.models.concordance import auc, concordant_pairs
+from torchnids.study.row_sets import Detail
 from torchnids.study.rows.sample import Sample
 
 _LARGEST = 1e300  # A federation sends no infinity.
 
 
 def measure(
-    kind: str, scores: np.ndarray, sample: Sample, sums: Sums, smallest_group: int = 1
+    kind: str, scores: np.ndarray, sample: Sample, gate: Gate, smallest_group: int = 1
 ) -> dict[str, Any] | None:
     """From each row's linear `scores`; None if there are no rows. Every rank calls this together."""
     weights, targets = sample.row_weights, sample.targets
     outcomes = Outcomes(targets, weights)
+    sums = partial(gate.sum, over=[sample.ids], detail=Detail.SCORES)
     own: dict[str, Any]
     if kind == "cox":
         own = {"events": targets.sum(), "pairs": concordant_pairs(scores[:, 0], sample)}
@@ -52,5 +55,5 @@ def measure(
         return found | {"rmse": math.sqrt(means["squared"]), "mae": means["mae"], "r2": r2}
     if scores.shape[1] == 2:
         found |= means
-        return found | {"auc": auc(scores[:, 1] - scores[:, 0], sample, int(rows), sums, smallest_group)}
+        return found | {"auc": auc(scores[:, 1] - scores[:, 0], sample, int(rows), gate, smallest_group)}
     return found | means

@@ -19,6 +19,8 @@ class Sample:
     weights: np.ndarray | None = None
     offset: np.ndarray | None = None
     time: np.ndarray | None = None
+    ids: np.ndarray | None = None
+    """The numbers by which the gate knows these rows, if it keeps track of them."""
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -34,6 +36,9 @@ class Sample:
         rows = np.flatnonzero(wanted)
         parts: list[Any] = [None if part is None else part[rows] for part in self._parts()]
         return Sample(*parts)
+
+    def ids_where(self, wanted: np.ndarray | None) -> np.ndarray | None:
+        return self.ids if wanted is None or self.ids is None else self.ids[wanted]
 
     def __add__(self, other: Sample) -> Sample:
         return Sample(*map(_joined, self._parts(), other._parts()))

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchnids.data.partitions import partition_arrays
+from torchnids.study.row_sets import Detail
+from torchnids.study.rows.sample import Sample
 from torchnids.study.tables.site_table import SiteRows, SiteTable
 from torchnids.study.tables.small_groups import can_hold_out
 from torchnids.transport.ranks import Ranks
@@ -23,6 +25,9 @@ class Split:
     agents: int | None = None
     kind: str = "iid"
     alpha: float = 0.5
+    folds: int | None = None
+    detail: Detail = Detail.COLUMNS
+    """What the fit will tell of the training rows."""
 
 
 def share(count: int, ranks: Ranks, what: str) -> range:
@@ -47,7 +52,7 @@ def hold_out(
         held[site.kept] = _evenly(groupings, split, stream)
     least = site.roles.min_count
     for part in parts:
-        if least > 1 and held[part.rows].any() and not can_hold_out(part, held[part.rows], least):
+        if least > 1 and held[part.rows].any() and not can_hold_out(part, held[part.rows], split.detail):
             held[part.rows] = False
             site.table.notes.append(
                 f"{part.name} holds out no rows, since that would leave a group smaller than --min-count "
@@ -65,6 +70,21 @@ def deal(training: SiteRows, targets: np.ndarray, split: Split) -> list[SiteRows
     agents = split.agents or min(DEFAULT_AGENTS, len(labels))
     shards = partition_arrays(labels, agents, split.kind, seed=split.seed, alpha=split.alpha)
     return [SiteRows(str(agent), training.site, training.rows[rows]) for agent, rows in enumerate(shards)]
+
+
+def deal_folds(sample: Sample, by_class: bool, folds: int, seed: int, rows_before: int) -> np.ndarray:
+    """Each row's fold: at random, and evenly from each site and class, whichever rank holds the site.
+
+    `rows_before` is the number of rows on earlier ranks. Where that is not told, any number will do.
+    """
+    dealt = np.zeros(len(sample), dtype=np.int64)
+    strata = sample.targets if by_class else np.zeros(len(sample))
+    by_site = np.argsort(sample.sites, kind="stable")
+    for rows in np.split(by_site, np.bincount(sample.sites).cumsum()[:-1]):
+        chance = np.random.default_rng([seed, rows_before, folds]).random(len(rows))
+        dealt[rows[np.lexsort([chance, strata[rows]])]] = (rows_before + np.arange(len(rows))) % folds
+        rows_before += len(rows)
+    return dealt
 
 
 def _evenly(groupings: list[np.ndarray], split: Split, stream: int) -> np.ndarray:

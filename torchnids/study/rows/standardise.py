@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from torchnids.convex.newton_sums import Sums
+from torchnids.study.gate import Gate
+from torchnids.study.rows.sample import Sample
 
 _BLOCK_CELLS = 2**16
 
@@ -60,9 +62,9 @@ class Moments:
     deviation: np.ndarray
 
     @classmethod
-    def pooled(cls, matrix: Any, sums: Sums, weights: np.ndarray | None = None) -> Moments:
+    def pooled(cls, sample: Sample, gate: Gate) -> Moments:
         """A row of weight 2 counts as two rows."""
-        each = np.ones(matrix.shape[0]) if weights is None else weights
+        matrix, each, sums = sample.features, sample.row_weights, partial(gate.sum, over=[sample.ids])
         origin = np.zeros(matrix.shape[1])
         known = _column_sums(matrix, each, origin, lambda cells: 0 * cells + 1)
         everyone, count, total = sums(each.sum(), known, _column_sums(matrix, each, origin, np.asarray))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,17 @@ import numpy as np
 from torchnids.files.faults import noting
 from torchnids.files.memory import blaming_memory_on
 from torchnids.study.checks import Findings, run_checks
+from torchnids.study.gate import Gate
+from torchnids.study.row_sets import Detail, RowSets
 from torchnids.study.rows.sample import Sample
-from torchnids.study.rows.splitting import Split, deal, hold_out, share
-from torchnids.study.tables.all_sites import Sources, from_all, read_sites
+from torchnids.study.rows.splitting import Split, deal, deal_folds, hold_out, share
+from torchnids.study.tables.all_sites import Sources, read_sites
 from torchnids.study.tables.common_schema import pool_schema
 from torchnids.study.tables.schema import Schema
 from torchnids.study.tables.site_table import Roles, SiteRows, SiteTable
-from torchnids.study.tables.small_groups import reporting, small_groups
+from torchnids.study.tables.small_groups import allowed_cells, small_groups, that_count
 from torchnids.study.tables.special_columns import extra_values
-from torchnids.transport.ranks import Ranks
+from torchnids.transport.clear import Clear
 
 
 @dataclass
@@ -31,29 +33,33 @@ class AgentRows:
     local: range
     """The numbers of this rank's agents."""
     names: list[str]
-    counts: list[int]
-    """The name and the number of training rows of every agent, of all ranks."""
+    """Of every agent, of all ranks."""
+    counts: dict[str, int]
+    """Each agent's training rows; in a secure federation, this site's alone."""
+    total: int
+    folds: np.ndarray | None
+    """Each training row's fold, under cross-validation."""
     checksum: int
     """Of all agents' training rows, however the agents are spread over ranks."""
     findings: Findings
 
 
-def read_rows(sources: Sources, split: Split, ranks: Ranks) -> AgentRows:
+def read_rows(sources: Sources, split: Split, gate: Gate) -> AgentRows:
     """Every rank calls this together."""
-    found, roles, names = read_sites(sources, ranks), sources.roles, sources.names
+    found, roles, names = read_sites(sources, gate), sources.roles, sources.names
     sites = found.sites
-    with reporting(ranks, roles.min_count) as faults, blaming_memory_on(found.paths):
+    with gate.collecting_faults() as faults, blaming_memory_on(found.paths):
         faults += found.faults
         for site in sites:
             with noting(faults):
                 site.choose_rows()
-            faults += [fault for part in site.parts() for fault in small_groups(part, roles.min_count)]
+            faults += [fault for part in site.parts() for fault in small_groups(part, split.detail)]
     if names is None:
-        _check_same_file(sites[0], ranks)
-    views = found.from_all([site.describe() | {"rank": ranks.rank, "name": site.name} for site in sites])
-    first = 0 if names is None else sum(view["rank"] < ranks.rank for view in views)
+        _check_same_file(sites[0], gate)
+    views = found.describe()
+    first = 0 if names is None else sum(view["rank"] < gate.ranks.rank for view in views)
 
-    with ranks.together(), blaming_memory_on(found.paths):
+    with gate.together(), blaming_memory_on(found.paths):
         schema, notes = pool_schema(views, found.target, roles)
         targets = {
             s: schema.places(s.target, schema.classes) if schema.classes else s.target.values for s in sites
@@ -63,39 +69,82 @@ def read_rows(sources: Sources, split: Split, ranks: Ranks) -> AgentRows:
         agents, held = by_site, [rows for _, test in divided for rows in test]
         if names is None:
             agents = agents if roles.agent_column is not None else deal(agents[0], targets[sites[0]], split)
-            local = share(len(agents), ranks, "agents")
+            local = share(len(agents), gate.ranks, "agents")
             train = agents[local.start : local.stop]
-            held = held[local.start : local.stop] if sites[0].owner else [held[0][ranks.rank :: ranks.size]]
+            held = (
+                held[local.start : local.stop]
+                if sites[0].owner
+                else [held[0][gate.ranks.rank :: gate.ranks.size]]
+            )
         else:
             local, train = range(first, first + len(sites)), agents
         test = [SiteRows(part.name, part.site, rows) for part, rows in zip(train, held, strict=False)]
-        training, testing = _encode(schema, train, targets), _encode(schema, test, targets)
+        starts = None
+        if roles.min_count > 1 and (names is not None or roles.agent_column is not None):
+            starts = dict(zip(sites, np.cumsum([0, *(len(s.table.rows) for s in sites)]), strict=False))
+            gate.row_sets = _row_sets(found.parts(), starts)
+        training, testing = (_encode(schema, parts, targets, starts) for parts in (train, test))
         sizes, numbers = [len(part.rows) for part in train], _stored_order(training, roles)
         checksum = sum(
             _checksum(agent, *(values[end - size : end] for values in numbers))
             for agent, size, end in zip(local, sizes, np.cumsum(sizes).tolist(), strict=True)
         )
+    gate.admit([training.ids], split.detail)
+    gate.admit([testing.ids], Detail.SCORES)
+    everyone = [part.name for part in agents] if names is None else [view["name"] for view in views]
+    if gate.secure:
+        counts, before = {part.name: len(part.rows) for part in train}, gate.ranks.rank
+    else:
+        told = gate.publish(sizes, sizes if starts else [])
+        counts, before = dict(zip(everyone, told, strict=True)), sum(told[: local.start])
+    folds = None
+    if split.folds:
+        folds = deal_folds(training, bool(schema.classes), split.folds, split.seed, before)
+        cure = f"--cv {split.folds} would show the sums over each fold, so use fewer folds; in one of them, "
+        gate.admit([training.ids_where(folds == fold) for fold in range(split.folds)], split.detail, cure)
+    total, checksum = map(round, map(float, gate.sum(len(training), checksum, over=[training.ids])))
+    for part in [] if gate.secure else by_site:
+        part.site.warnings += allowed_cells(part, split.detail)
     # Counts of all rows, beside the sums over the training rows, would give away those of the test rows.
     with blaming_memory_on(found.paths):
-        findings = run_checks(found, by_site if roles.min_count > 1 else found.parts())
+        findings = run_checks(found, [*map(that_count, by_site)] if gate.discreet else found.parts())
     findings.notes += notes
-    told = from_all(ranks, [[sizes, checksum]])
-    names = [part.name for part in agents] if names is None else [view["name"] for view in views]
-    counts, checksum = [size for sizes, _ in told for size in sizes], sum(checksum for _, checksum in told)
-    return AgentRows(schema, training, testing, local, names, counts, checksum, findings)
+    return AgentRows(schema, training, testing, local, everyone, counts, total, folds, checksum, findings)
 
 
-def _encode(schema: Schema, parts: list[SiteRows], targets: dict[SiteTable, np.ndarray]) -> Sample:
+def _row_sets(parts: list[SiteRows], starts: dict[SiteTable, int]) -> RowSets:
+    """A row's number is its place in its file, counted from that file's place in `starts`."""
+    sites = np.zeros(sum(len(site.table.rows) for site in starts), dtype=np.int64)
+    for place, part in enumerate(parts, 1):
+        sites[starts[part.site] + that_count(part).rows] = place
+
+    def inspect(ids: np.ndarray, detail: Detail) -> list[Exception]:
+        part = parts[sites[ids[0]] - 1]
+        return small_groups(SiteRows(part.name, part.site, ids - starts[part.site]), detail)
+
+    return RowSets(sites, np.zeros(len(sites), dtype=np.int8), inspect)
+
+
+def _encode(
+    schema: Schema,
+    parts: list[SiteRows],
+    targets: dict[SiteTable, np.ndarray],
+    starts: dict[SiteTable, int] | None,
+) -> Sample:
     """The rows of one part after the other."""
     sites = dict.fromkeys(part.site for part in parts)
     rows = {site: np.concatenate([part.rows for part in parts if part.site is site]) for site in sites}
     extras = [extra_values(site.extras, chosen) for site, chosen in rows.items()]
-    return Sample(
+    sample = Sample(
         schema.encode([(site.columns, site.table.indexed, chosen) for site, chosen in rows.items()]),
         np.concatenate([targets[site][chosen] for site, chosen in rows.items()]),
         np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts]),
         **{role: np.concatenate([values[role] for values in extras]) for role in extras[0]},
     )
+    if starts is None:
+        return sample
+    ids = np.concatenate([starts[site] + chosen for site, chosen in rows.items()])
+    return replace(sample, ids=np.where(sample.row_weights > 0, ids, -1))
 
 
 def _stored_order(rows: Sample, roles: Roles) -> list[Any]:
@@ -104,11 +153,11 @@ def _stored_order(rows: Sample, roles: Roles) -> list[Any]:
     return [rows.features, rows.targets, *(values for values in (rows.time, *last) if values is not None)]
 
 
-def _check_same_file(site: SiteTable, ranks: Ranks) -> None:
-    if ranks.size > 1:
+def _check_same_file(site: SiteTable, gate: Gate) -> None:
+    if gate.ranks.size > 1:
         own = [_checksum(0, column.values, site.kept) for column in (site.target, *site.columns.values())]
         own += [] if site.table.indexed is None else [_checksum(0, site.table.indexed)]
-        if any(other != own for other in ranks.gather(own)):
+        if any(other != own for other in gate.tell(own, Clear.SETTINGS)):
             raise ValueError(
                 "the ranks were each given one file, but not the same one; pass --own-files if each is a site"
             )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,13 @@ from torchnids.files.faults import noting
 from torchnids.files.memory import blaming_memory_on
 from torchnids.files.streams import stem
 from torchnids.files.table import Table, listed, name_key
+from torchnids.study.gate import Gate
 from torchnids.study.tables.category_codes import as_whole
 from torchnids.study.tables.cleaning import check_rules
 from torchnids.study.tables.site_table import Roles, SiteRows, SiteTable
-from torchnids.transport.ranks import Ranks
+from torchnids.transport.clear import Clear
+
+_UNTOLD = 2**31  # In the place of a number of rows that stays at its site.
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Sources:
 class SiteFiles:
     sites: list[SiteTable]
     """This rank's files, but for those that could not be read."""
-    ranks: Ranks
+    gate: Gate
     sources: Sources
     target: str
     faults: list[Exception]
@@ -47,9 +50,23 @@ class SiteFiles:
     def parts(self) -> list[SiteRows]:
         return [part for site in self.sites for part in site.parts()]
 
-    def from_all(self, items: list[Any]) -> list[Any]:
-        """The JSON-able `items` of every file's reader, in order."""
-        return items if self.sources.names is None else from_all(self.ranks, items)
+    def tell(self, items: list[Any], kind: Clear = Clear.COLUMNS) -> list[Any]:
+        """The `items` of every file's reader, in order. They hold no figures."""
+        if self.sources.names is None:
+            return items
+        return self.gate.names(items) if kind is Clear.COLUMNS else sum(self.gate.tell(items, kind), [])
+
+    def publish(self, items: list[Any], counts: Iterable[float]) -> list[Any]:
+        """The same for figures, which have these `counts` of rows behind them."""
+        return items if self.sources.names is None else self.gate.publish(items, counts)
+
+    def describe(self) -> list[dict[str, Any]]:
+        """Every file's columns and categories."""
+        views = [site.describe() | {"rank": self.gate.ranks.rank, "name": site.name} for site in self.sites]
+        for column in (column for view in views for column in view["columns"].values()):
+            if column["filled"] and (self.gate.secure or column["filled"] < self.gate.min_count):
+                column["filled"] = _UNTOLD
+        return self.tell(views)
 
     def remarks(self) -> tuple[list[str], list[str]]:
         """This rank's notes and warnings so far."""
@@ -57,12 +74,13 @@ class SiteFiles:
         return notes, [warning for site in self.sites for warning in site.warnings]
 
 
-def read_sites(sources: Sources, ranks: Ranks) -> SiteFiles:
+def read_sites(sources: Sources, gate: Gate) -> SiteFiles:
     """Every rank calls this together. Faults of the files are not raised, but returned."""
     roles, names, classify = sources.roles, sources.names, sources.classify
+    gate.min_count = roles.min_count
     sites: list[SiteTable] = []
     faults: list[Exception] = []
-    with ranks.together():
+    with gate.together():
         check_rules(roles.rules, roles.match_case)
         if roles.site_intercepts and names is None and roles.agent_column is None:
             raise ValueError("--site-intercepts needs sites: give a file for each, or --agent-column")
@@ -74,12 +92,12 @@ def read_sites(sources: Sources, ranks: Ranks) -> SiteFiles:
                     sites.append(SiteTable(table, roles, names[place] if names else stem(table.source)))
         kinds = [site.target_kind() if classify is None else None for site in sites]
     own = [[site.table.source, site.target_key, kind] for site, kind in zip(sites, kinds, strict=True)]
-    told = from_all(ranks, [{"names": list(names or ()), "heads": own}])
+    told = gate.names([{"names": list(names or ()), "heads": own}])
     heads = [head for rank in told for head in rank["heads"]]
     if classify is None:
         found = {kind for _, _, kind in heads} - {None}
         classify = "text" in found or found == {"binary"}
-    with ranks.together():
+    with gate.together():
         for site in sites:
             with blaming_memory_on(site.table.source):
                 site.read(classify)
@@ -94,14 +112,7 @@ def read_sites(sources: Sources, ranks: Ranks) -> SiteFiles:
         known = [sites[0].name, *(sites[0].owner.levels or {} if sites[0].owner else {}).values()]
     faults = [*_unknown_sites(roles, known), *faults]
     target = heads[0][1] if heads else ""
-    return SiteFiles(sites, ranks, sources, target, faults, _idle_rules(roles, sites, names is None))
-
-
-def from_all(ranks: Ranks, items: list[Any]) -> list[Any]:
-    parts = ranks.gather(items)
-    if None in parts:
-        raise ValueError(f"rank {parts.index(None)} was lost while the files were being read; start again")
-    return [item for part in parts for item in part]
+    return SiteFiles(sites, gate, sources, target, faults, _idle_rules(roles, sites, names is None))
 
 
 def _unknown_sites(roles: Roles, known: list[str]) -> list[Exception]:

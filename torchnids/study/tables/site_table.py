@@ -42,6 +42,8 @@ class Roles:
     rules: tuple[Rule, ...] = ()
     min_count: int = 0
     """Nothing about fewer rows than this may leave a site."""
+    min_cell: int = 0
+    """The same for a bare count that can be worked out from the sums, such as of one category's events."""
 
 
 @dataclass

@@ -1,47 +1,27 @@
-"""`--min-count`: what a site must not send, and how it tells the others of a fault without showing data."""
+"""`--min-count`: the groups of a site's rows that are too small for their sums to leave it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
-from torchnids.files.faults import CellError, discreetly, noting, raise_all, unpacked
+from torchnids.study.row_sets import Detail
 from torchnids.study.tables.columns import Column
 from torchnids.study.tables.site_table import SiteRows
-from torchnids.transport.ranks import Ranks
+from torchnids.study.tables.small_cells import outweighed, small_cells
 
 FEDERATION_MIN_COUNT = 5
+_SCALING = ("weights", "offset", "exposure")
 
 
-@contextmanager
-def reporting(ranks: Ranks, min_count: int) -> Iterator[list[Exception]]:
-    """As `ranks.together`, for a list of faults. Others hear where a cell is wrong, not what it holds."""
-    faults: list[Exception] = []
-    try:
-        with ranks.together():
-            with noting(faults):
-                yield faults
-            raise_all([ValueError(for_others(fault, min_count)) for fault in unpacked(faults)])
-    except ValueError:
-        if not faults:
-            raise
-    raise_all(faults)
-
-
-def for_others(fault: Exception, min_count: int) -> str:
-    if min_count > 1 and not isinstance(fault, CellError):
-        return "that site's data cannot be used as it is; its own output says why"
-    return discreetly(fault)
-
-
-def small_groups(part: SiteRows, least: int) -> list[Exception]:
-    """Why sums over these rows would tell of fewer than `least` of them. Each gradient is such a sum."""
-    site, table = part.site, part.site.table
+def small_groups(part: SiteRows, detail: Detail = Detail.COLUMNS) -> list[Exception]:
+    """Why sums of this `detail` over these rows would tell of too few of them."""
+    site, table, least = part.site, part.site.table, part.site.roles.min_count
     where = table.source if site.owner is None else f"{table.source}, site {part.name!r}"
     if least <= 1:
         return []
+    part = that_count(part)
     if len(part.rows) < least:
         return [
             ValueError(
@@ -49,12 +29,14 @@ def small_groups(part: SiteRows, least: int) -> list[Exception]:
             )
         ]
     faults: list[Exception] = []
-    for key, column in {site.target_key: site.target, **site.columns}.items():
+    scaling = {site.extra_keys[role]: site.extras[role] for role in _SCALING if role in site.extras}
+    features = site.columns | scaling if detail > Detail.SCORES else {}
+    for key, column in {site.target_key: site.target, **features}.items():
         if found := small_group(column, part.rows, least):
             name = table.names[key]
             cures = ["merge categories with --recode"] * bool(column.levels)
             cures += ["leave the rows out with --na-values and --missing drop"]
-            cures += [f"pass --drop {name!r}"] * (key != site.target_key)
+            cures += [f"pass --drop {name!r}"] * (key in site.columns)
             faults.append(
                 ValueError(
                     f"{where}, column {name!r} has {found}, fewer than --min-count {least}; "
@@ -62,7 +44,7 @@ def small_groups(part: SiteRows, least: int) -> list[Exception]:
                     "or lower --min-count"
                 )
             )
-    if table.indexed is not None:
+    if table.indexed is not None and detail > Detail.SCORES:
         block = table.indexed[part.rows]
         counts = np.bincount(block.indices[block.data != 0])
         if rare := np.count_nonzero((counts > 0) & (counts < least)):
@@ -73,7 +55,31 @@ def small_groups(part: SiteRows, least: int) -> list[Exception]:
                     "remove them, or lower --min-count"
                 )
             )
+    if not faults and (group := outweighed(part, detail)):
+        problem = f"one row has nine tenths of the weight of {group}, so their sums would show that row"
+        faults.append(ValueError(f"{where}: {problem}; cap the weights, or pass --min-count 0"))
+    if not faults and (cells := small_cells(part, detail, site.roles.min_cell)):
+        cure = "merge categories with --recode, --drop a column, or allow such counts with --min-cell 1"
+        problem = f"the sums would show {cells}, fewer than --min-count {least} and --min-cell allow"
+        faults.append(ValueError(f"{where}: {problem}; {cure}"))
     return faults
+
+
+def allowed_cells(part: SiteRows, detail: Detail) -> list[str]:
+    """A warning of the counts below `--min-count` that `--min-cell` lets pass."""
+    roles = part.site.roles
+    if roles.min_cell < roles.min_count and (cells := small_cells(that_count(part), detail, roles.min_count)):
+        return [
+            f"from the sums of a fit, others can work out that {part.name} has {cells}; --min-cell "
+            f"{roles.min_count} refuses to send them, and secure = true in a federation's file masks them"
+        ]
+    return []
+
+
+def that_count(part: SiteRows) -> SiteRows:
+    """Without the rows of weight 0, which are in no sum."""
+    weights = part.site.extras.get("weights")
+    return part if weights is None else replace(part, rows=part.rows[weights.values[part.rows] > 0])
 
 
 def small_group(column: Column, rows: np.ndarray, least: int) -> str | None:
@@ -95,10 +101,10 @@ def small_group(column: Column, rows: np.ndarray, least: int) -> str | None:
     return None
 
 
-def can_hold_out(part: SiteRows, held: np.ndarray, least: int) -> bool:
+def can_hold_out(part: SiteRows, held: np.ndarray, detail: Detail) -> bool:
     """Whether both the test rows that the mask picks and the other rows may be summed."""
-    test, train = part.rows[held], SiteRows(part.name, part.site, part.rows[~held])
-    return not (small_group(part.site.target, test, least) or small_groups(train, least) or len(test) < least)
+    test, train = (replace(part, rows=part.rows[side]) for side in (held, ~held))
+    return not (small_groups(test, Detail.SCORES) or small_groups(train, detail))
 
 
 def _rows(count: int) -> str:
