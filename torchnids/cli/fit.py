@@ -28,7 +28,8 @@ from torchnids.study.fitting.cross_validation import POINTS, Folds
 from torchnids.study.fitting.result import Fit
 from torchnids.study.fitting.separation import SeparationCheck
 from torchnids.study.gate import Gate
-from torchnids.study.inference.standard_errors import Inference, infer
+from torchnids.study.inference.results import Inference
+from torchnids.study.inference.standard_errors import infer
 from torchnids.study.models.model import Model
 from torchnids.study.models.terms import Terms
 from torchnids.transport.clear import Clear

@@ -6,7 +6,7 @@ import csv
 import io
 
 from torchnids.cli.console import as_spreadsheet_text
-from torchnids.study.inference.standard_errors import Inference, interval_texts, p_text
+from torchnids.study.inference.results import Inference, interval_texts, p_text
 from torchnids.study.models.terms import INTERCEPT
 
 

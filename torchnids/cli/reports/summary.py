@@ -12,7 +12,7 @@ from torchnids.cli.settings.sources import EXAMPLE
 from torchnids.cli.settings.study import Study
 from torchnids.files.table import listed
 from torchnids.study.fitting.result import Fit
-from torchnids.study.inference.standard_errors import Inference
+from torchnids.study.inference.results import Inference
 from torchnids.study.models.model import Model
 from torchnids.study.models.objective import Objective
 from torchnids.study.models.scores import measure

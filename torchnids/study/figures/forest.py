@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchnids.study.figures.drawing import png, printable
-from torchnids.study.inference.standard_errors import Inference, interval_texts, p_text
+from torchnids.study.inference.results import Inference, interval_texts, p_text
 from torchnids.study.models.terms import INTERCEPT
 
 _MOST_TERMS = 120

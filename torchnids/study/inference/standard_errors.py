@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from torchnids.study.fitting.result import Fit
 from torchnids.study.fitting.whitening import Whitening
+from torchnids.study.inference.results import Inference
 from torchnids.study.models.objective import Objective
 from torchnids.study.models.terms import INTERCEPT, Terms
 from torchnids.study.row_sets import Detail
@@ -22,51 +21,6 @@ RATIOS = {
     "cox": "hazard ratio",
 }
 """The models that have a table, and what exp(estimate) is in each."""
-
-
-@dataclass
-class Inference:
-    table: list[dict[str, Any]]
-    """term, estimate, std_error, lower, upper and p_value; with more than two classes, also class."""
-    ratio: str | None
-    robust: bool
-    confidence: float
-    degrees_of_freedom: float | None
-    """Of Student's t; None where the normal distribution is used."""
-    references: dict[str, str]
-    against: dict[str, str]
-    """The reference category of each term that has one."""
-    reference_class: str | None
-    notes: list[str] = field(default_factory=list)
-
-    def label(self, row: dict[str, Any], with_reference: bool = False) -> str:
-        against = self.against.get(row["term"]) if with_reference else None
-        return (
-            (f"{row['class']}: " if "class" in row else "") + row["term"] + f" vs {against}" * bool(against)
-        )
-
-    def ratios(self, row: dict[str, Any]) -> tuple[float, float, float]:
-        """A row's ratio and the ends of its interval; NaN for the intercept, which is no ratio."""
-        logs = np.array([row["estimate"], row["lower"], row["upper"]])
-        with np.errstate(over="ignore"):
-            return tuple(np.exp(logs + (np.nan if row["term"] == INTERCEPT else 0)).tolist())
-
-    def with_ratios(self) -> list[dict[str, Any]]:
-        if self.ratio is None:
-            return self.table
-        keys = [self.ratio.replace(" ", "_") + end for end in ("", "_lower", "_upper")]
-        return [row | dict(zip(keys, self.ratios(row), strict=True)) for row in self.table]
-
-
-def interval_texts(middle: float, lower: float, upper: float, digits: int) -> list[str]:
-    """To so many significant digits, or to more if it takes more to tell the ends apart."""
-    if 0 < upper - lower < abs(middle) < math.inf:
-        digits = min(12, max(digits, 2 + math.ceil(math.log10(abs(middle) / (upper - lower)))))
-    return [f"{value:#.{digits}g}".removesuffix(".") for value in (middle, lower, upper)]
-
-
-def p_text(p_value: float) -> str:
-    return "<1e-300" if p_value < 1e-300 else f"{p_value:.1e}" if p_value < 1e-3 else f"{p_value:.3f}"
 
 
 def infer(result: Fit, terms: Terms, robust: bool, confidence: float) -> Inference:
