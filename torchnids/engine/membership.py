@@ -62,11 +62,15 @@ class Membership:
                 break
             self.network.connect_survivors(present)
             anyone_returned |= bool(roll.returned)
-            if roll.returned:
-                self._hand_over(member, roll.returned)
-            self.runner.recover()
-            member.reconnect()
+            self.take_in(member, roll.returned)
         return anyone_returned
+
+    def take_in(self, member: Member, newcomers: frozenset[int]) -> None:
+        """Go on after a change of members, once any `newcomers` have the others' state."""
+        if newcomers:
+            self._hand_over(member, newcomers)
+        self.runner.recover()
+        member.reconnect()
 
     def _hand_over(self, member: Member, returned: frozenset[int]) -> None:
         """Give the ranks that have returned the model and the position of the first of the others."""

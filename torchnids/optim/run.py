@@ -91,6 +91,10 @@ class Run:
         """The parameters, frozen or not."""
         raise NotImplementedError
 
+    def _take_in(self, newcomers: frozenset[int]) -> None:
+        """Give these ranks the others' model and optimizer state, between two steps."""
+        raise NotImplementedError
+
     def _export(self) -> dict[str, Any]:
         """This rank's state for a checkpoint, in the form of `engine.saving.export`."""
         raise NotImplementedError

@@ -77,6 +77,11 @@ class TorchOptimizer(torch.optim.Optimizer, Run):
     def _segments(self) -> list[Segment]:
         return self._groups.segments
 
+    @torch.no_grad()
+    def _take_in(self, newcomers: frozenset[int]) -> None:
+        self._membership.take_in(self._gossip.state, newcomers)
+        self._membership.returned_at = None  # No gradient has been taken from the model that it replaced.
+
     def _export(self) -> dict[str, Any]:
         return state_dicts.from_torch(self.state_dict())
 

@@ -15,6 +15,8 @@ from torchnids.transport.trees import Tree
 
 CPU = torch.device("cpu")
 NOT_FINITE = "a NaN or an infinity; it has diverged (lower lr), or is not to be trusted"
+RESUMING = "resuming from a checkpoint"
+"""The `doing` with which a load begins. A federation tells it from other work, to say who has skipped it."""
 Reduction = Literal["sum", "max"]
 
 

@@ -83,6 +83,10 @@ class Averager:
         if mean.totals["behind"][0]:
             self._hand_over()
 
+    def take_in(self, newcomers: frozenset[int]) -> None:
+        self._behind = self.ranks.rank in newcomers
+        self._hand_over()
+
     @torch.no_grad()
     def _on_gradient(self, tensor: Tensor) -> None:
         self._used.add(self._segment_of[id(tensor)])

@@ -212,6 +212,9 @@ class FederatedRun(Run):
             self.close()
             raise
 
+    def _take_in(self, newcomers: frozenset[int]) -> None:
+        self._averager.take_in(newcomers)
+
     def _export(self) -> dict[str, Any]:
         return self.state_dict() | {"optimizers": [plain(one.state_dict()) for one in self._optimizers]}
 
