@@ -9,12 +9,14 @@ import re
 import sys
 import textwrap
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, TextIO
 
 
 def say(message: str) -> None:
     rank = f" (rank {os.environ.get('RANK')})" if os.environ.get("WORLD_SIZE", "1") != "1" else ""
-    _write(f"torchnids{rank}: {message}", sys.stderr)
+    with suppress(OSError):  # A full disk under standard error must not end the work.
+        _write(f"torchnids{rank}: {message}", sys.stderr)
 
 
 def print_report(lines: Iterable[tuple[str, str]]) -> None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchnids.federation.links import frames
+from torchnids.federation.links.streams import RESUMING_LABEL
 from torchnids.federation.membership import collectives, rejoining
 from torchnids.federation.membership.collectives import Attempt, Collectives
 from torchnids.federation.membership.exchange import (
@@ -24,7 +25,7 @@ from torchnids.federation.membership.exchange import (
 from torchnids.federation.membership.node import Node
 from torchnids.federation.membership.setup_replay import SetupReplay
 from torchnids.federation.membership.status import Phase
-from torchnids.transport.base import CPU, PeerError, Quorum, Reduction, Transfer, Transport
+from torchnids.transport.base import CPU, RESUMING, PeerError, Quorum, Reduction, Transfer, Transport
 from torchnids.transport.trees import Tree, place_in
 
 _digest = cache(frames.digest)
@@ -179,7 +180,8 @@ class SiteTransport(Transport):
     ) -> Bytes | None:
         """A collective's result, or None if this site is away and must answer for itself."""
         # A site that has returned could be at another place in its program, which must not pass unnoticed.
-        operation = self._operation(doing, frames.digest(kind, doing if self._survive else ""), check)
+        label = frames.digest(kind, doing if self._survive else "")
+        operation = self._operation(doing, RESUMING_LABEL if doing == RESUMING else label, check)
         outcome = self._services.collectives.run(walk, size, operation)
         if outcome is None:
             self._go_on_alone(doing)

@@ -14,11 +14,16 @@ from torchnids.federation.links.frames import MAX_PAYLOAD, Frame, Kind, Malforme
 
 WINDOW = 16 << 20
 MOST_UNCLAIMED = 16 * WINDOW
+RESUMING_LABEL = 1
 _OVERHEAD = 1024  # What a message costs beyond its payload, so that many empty ones are bounded too.
 
 
 class Unexpected(Malformed):
     """A well-formed message that is not the one awaited: the two programs are at different places."""
+
+
+class OnlyOneResumes(Unexpected):
+    """One of the two is loading a checkpoint. Neither may go on without the other."""
 
 
 @dataclass
@@ -144,6 +149,12 @@ def _check(frame: Frame, message: Message, step: int) -> None:
     if (frame.step, frame.offset) != (step, message.moved):
         raise Malformed(
             f"byte {frame.offset} of message {frame.step} for byte {message.moved} of message {step}"
+        )
+    if frame.label != message.label and RESUMING_LABEL in (frame.label, message.label):
+        raise OnlyOneResumes(
+            f"word that it is {'' if frame.label == RESUMING_LABEL else 'not '}loading a checkpoint, "
+            "unlike its neighbour. All sites must load, also one that has none: ask "
+            "checkpoint.exists(folder, process_group=sites)"
         )
     if frame.label != message.label:
         raise Unexpected("a message of another kind than was due; all sites must make the same calls")

@@ -106,7 +106,7 @@ class Exchange:
     def _refuse(self, peer: int, route: Route, error: Malformed) -> None:
         with self._node.lock:
             if not self._node.is_stale(route):
-                self._node.blame(peer, f"sent {error} (during {self._operation.doing})")
+                self._node.refuse(peer, error, f" (during {self._operation.doing})")
 
 
 def wait_for(node: Node, awaited: Callable[[], Collection[int]], operation: Operation) -> None:

@@ -16,7 +16,7 @@ from torchnids.federation.file import Federation
 from torchnids.federation.links import frames
 from torchnids.federation.links.frames import Frame, Kind, Malformed, Route
 from torchnids.federation.links.link import Link
-from torchnids.federation.links.streams import Streams
+from torchnids.federation.links.streams import OnlyOneResumes, Streams, Unexpected
 from torchnids.federation.membership.members import Membership
 from torchnids.federation.membership.rendezvous import Rendezvous
 from torchnids.federation.membership.status import Phase, Status
@@ -86,6 +86,12 @@ class Node:
                 self.membership.evict([self.membership.incarnations[peer]])
             self.update()
 
+    def refuse(self, peer: int, error: Malformed, when: str = "") -> None:
+        if isinstance(error, OnlyOneResumes):
+            self.fail(f"{self.name_of(peer)} sent {error}")
+        else:
+            self.blame(peer, f"sent {error}{when}")
+
     def fail(self, cause: str) -> None:
         """Stop the run, at all sites that can be reached."""
         self.log.record("fault", cause, show=False)
@@ -153,7 +159,10 @@ class Node:
         elif not self.is_stale(frame.route):
             if self.run and frame.route.run != self.run:
                 raise Malformed("a frame of another run")
-            self.streams[rank].receive(frame)
+            try:
+                self.streams[rank].receive(frame)
+            except Unexpected as error:  # The link is sound, and is kept to tell the neighbour.
+                self.refuse(rank, error)
             self.changed.notify_all()
 
     def _send(self, peer: int, frame: Frame) -> None:
