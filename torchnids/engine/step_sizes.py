@@ -20,7 +20,7 @@ from torchnids.tensors.devices import upload
 def per_agent_steps(lr: Any, k: int) -> np.ndarray:
     """`lr`, one for all or one for each local agent, as a checked array of `k` numbers."""
     try:
-        values = np.array(lr.tolist() if isinstance(lr, Tensor) else lr, dtype=np.float64)
+        values = np.array(lr.squeeze().tolist() if isinstance(lr, Tensor) else lr, dtype=np.float64)
     except (TypeError, ValueError):
         raise TypeError(f"lr must be a number or a list of numbers, got {lr!r}") from None
     if values.shape not in ((), (k,)):

@@ -8,6 +8,7 @@ from operator import is_
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchnids.engine.step_sizes import per_agent_steps
 from torchnids.methods.table import RULES, refusal
@@ -84,12 +85,14 @@ class Groups:
                 )
             segment.group = len(self.settings)
         k, group = known[0].k if known else 1, {"lr_scale": 1.0} | self.defaults | given
-        lr = per_agent_steps(group["lr"], k)
-        group["lr"] = float(lr.max())
-        if lr.min() < lr.max():
-            if "lr_scale" in given and agent_scales(given) is None and given["lr_scale"] not in (None, 1):
-                raise ValueError("a group's own lr_scale does not combine with an lr for each agent")
-            group["lr_scale"] = (lr / lr.max()).tolist()
+        given_lr = group["lr"]
+        lr = per_agent_steps(given_lr, k)
+        if lr.min() < lr.max() and agent_scales(group) is None and group["lr_scale"] not in (None, 1):
+            raise ValueError("a group's own lr_scale does not combine with an lr for each agent")
+        if not (
+            isinstance(given_lr, Tensor) and given_lr.numel() == 1
+        ):  # That stays, to be changed in place.
+            _set_steps(group, lr)
         prox = self._checked(group, k)
         group["params"] = [
             t for agent in zip(*(segment.tensors for segment in segments), strict=True) for t in agent
@@ -100,7 +103,7 @@ class Groups:
         self.first_lr.append(lr)
         self.proxes.append(prox)
         self._given_proxes.append(group["prox"])
-        self._seen.append(_Seen(given, group))
+        self._seen.append(_Seen(given, group, given_lr))
 
     def truncate(self, count: int) -> None:
         """Forget all but the first `count` groups."""
@@ -124,7 +127,7 @@ class Groups:
             if group is not self.settings[n]:
                 group |= self.settings[n] | group
                 self.settings[n] = group
-            seen.pass_on_edits(group)
+            seen.pass_on_edits(group, self.k)
             values = [group.get(key) for key in (*self.shared, *TORCH_ONLY)]
             if not _same_objects(values, seen.values):
                 self._check_settings(group, None)
@@ -183,13 +186,18 @@ class Groups:
 class _Seen:
     """A group as it was last checked, and the dict that the script gave for it."""
 
-    def __init__(self, given: Group, group: Group) -> None:
+    def __init__(self, given: Group, group: Group, lr: Any = None) -> None:
+        self._steps = (lr, lr.tolist()) if isinstance(lr, Tensor) and lr.numel() > 1 else None
         self.params, self.given = list(group["params"]), given
         self.values: list[Any] = []
         self._as_given = {key: value for key, value in given.items() if key != "params"}
 
-    def pass_on_edits(self, group: Group) -> None:
-        """In torch the script's dict is the group itself, so what it sets there counts."""
+    def pass_on_edits(self, group: Group, k: int) -> None:
+        """In torch the script's dict is the group itself, and its tensor the `lr`, so edits of them count."""
+        if self._steps is not None and (now := self._steps[0].tolist()) != self._steps[1]:
+            group["lr_scale"] = 1.0 if agent_scales(group) is not None else group.get("lr_scale")
+            _set_steps(group, per_agent_steps(now, k))
+            self._steps = self._steps[0], now
         for key, value in self.given.items():
             if key != "params" and value is not self._as_given.get(key):
                 group[key] = self._as_given[key] = value
@@ -197,6 +205,12 @@ class _Seen:
     def __deepcopy__(self, memo: dict[int, Any]) -> _Seen:
         """Without the script's dict, which may hold a generator."""
         return _Seen({}, {"params": copy.deepcopy(self.params, memo)})
+
+
+def _set_steps(group: Group, steps: np.ndarray) -> None:
+    group["lr"] = float(steps.max())
+    if steps.min() < steps.max():
+        group["lr_scale"] = (steps / steps.max()).tolist()
 
 
 def _same_objects(these: Sequence[Any], those: Sequence[Any]) -> bool:
