@@ -15,6 +15,7 @@ from torchnids.parameters.columns import StateColumns, state_like
 from torchnids.parameters.groups import Groups, agent_scales
 from torchnids.parameters.schedule import Schedule
 from torchnids.parameters.segments import Segment
+from torchnids.transport.clear import Clear
 
 
 class OptimizerState:
@@ -88,12 +89,14 @@ class OptimizerState:
 
     @torch.no_grad()
     def change(self, change: NetworkChange) -> None:
-        layout = self.current_layout()
-        moved = layout.segments if len(change.add) else []  # Only an agent that joins has its values set.
+        self.current_layout()
+        moved = (
+            self._ever_trained() if len(change.add) else []
+        )  # Only an agent that joins has its values set.
         x = self._side_by_side(moved)
         self.runner.change(change, x)
-        for segment in moved:
-            segment.assign(x[:, segment.columns])
+        for segment, rows in zip(moved, x.split([s.shape.numel() for s in moved], dim=1), strict=True):
+            segment.assign(rows)
         for segment in self.groups.segments:
             segment.frozen_state.pop("d", None)
         self.reconnect()
@@ -114,7 +117,14 @@ class OptimizerState:
             segment.taken, segment.total, segment.gain = counts
         for group, lr in zip(self.groups.settings, position[1], strict=True):
             if self.runner.rule.common_step:
-                group["lr"] = lr
+                group["lr"] = group["lr"].fill_(lr) if isinstance(group["lr"], Tensor) else lr
+
+    def _ever_trained(self) -> list[Segment]:
+        """A parameter that is frozen now may have been trained while an agent was away. A collective."""
+        segments = self.groups.segments
+        own = [segment.trained or segment.taken > 0 for segment in segments]
+        views = self.network.ranks.gather(own, "a change of the network", Clear.SETTINGS)
+        return [segment for n, segment in enumerate(segments) if any(view[n] for view in views)]
 
     def _side_by_side(self, segments: list[Segment]) -> Tensor:
         k = self.network.k

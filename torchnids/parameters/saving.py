@@ -36,7 +36,8 @@ def pack(state: OptimizerState) -> dict[str, Any]:
         "parameter_names": [segment.name for segment in state.groups.segments],
         "groups_of": [state.network.first, state.network.k],
         "segments": [
-            [s.group, list(s.shape), s.trained, s.taken, s.total, s.gain] for s in state.groups.segments
+            [s.group, list(s.shape), s in state.layout.shapes, s.taken, s.total, s.gain]
+            for s in state.groups.segments
         ],
     }
 
@@ -82,8 +83,9 @@ def unpack(state: OptimizerState, saved: Mapping[str, Any]) -> bool:
     """Load a state that has passed `check`, on every rank at once. Returns whether it needed repair."""
     layout, runner, network = state.current_layout(), state.runner, state.network
     tensors, rows_saved = saved["state"], len(saved["state"]["schedule"])
-    same_columns = [s.trained for s in state.groups.segments] == [facts[2] for facts in saved["segments"]]
     flat = {name: rows for name, rows in tensors.items() if name.startswith(LAYOUT_PREFIX)}
+    same_columns = [s.trained for s in state.groups.segments] == [facts[2] for facts in saved["segments"]]
+    same_columns &= all(rows.shape[1] == runner.width for rows in flat.values())
     parts: list[dict[str, Tensor]] = [{} for _ in state.groups.segments]
     for key, rows in tensors.items():
         if "." in key:
