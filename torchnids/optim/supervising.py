@@ -16,6 +16,7 @@ from torchnids.averaging.base import Clip, Gossip
 from torchnids.averaging.step import Step
 from torchnids.optim.clipping import Clipping
 from torchnids.optim.diagnostics.advice import Advice
+from torchnids.optim.diagnostics.progress import ProgressWatch
 from torchnids.optim.diagnostics.restarts import RestartWatch
 from torchnids.optim.diagnostics.settings_drift import SettingsWatch
 from torchnids.optim.joining.context import Action, Joining
@@ -32,6 +33,7 @@ class StepSupervisor:
         self.settings = SettingsWatch(groups, runner, gossip.common_settings)
         self.joining = Joining(groups, runner, self._act_finished)
         self.advice = Advice(groups, runner.network.ranks, modules, optimizer.frameworks)
+        self.progress = ProgressWatch(runner.network)
         self.finished = self._in_use = self._join_notified = False
         self._restarts = RestartWatch()
         self._begun: Step | None = None
@@ -62,6 +64,8 @@ class StepSupervisor:
             step = step or self._begin()
             self.advice.after_backward()
             self.gossip.finish(step, self._after_round)
+            overflowed = step.found_inf is not None and step.found_inf != 0
+            self.progress.after_step(self.gossip.groups.settings, overflowed)
 
     def backward(self, loss: Tensor, plain_step: Any) -> None:
         """The first half of `backward_and_step`. It sends only if no code of the script's stands between the
@@ -87,6 +91,7 @@ class StepSupervisor:
     def _begin(self) -> Step:
         scale, overflow = (getattr(self.optimizer, name, None) for name in ("grad_scale", "found_inf"))
         self.advice.before_step()
+        self.progress.before_step(self.gossip.groups.settings)
         if self.gossip.learns_over_steps:
             self._restarts.before_step(self.gossip.state.layout)
         self.clipping.before_step(scale)
