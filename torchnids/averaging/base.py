@@ -128,6 +128,10 @@ class Gossip(ABC):
         """This rank's signs of how the run is going, by their names in TensorBoard."""
         return {}
 
+    def review(self) -> None:
+        """The script asks for the consensus model: warn of what only spoils a run that ends here."""
+        return
+
     def save(self) -> dict[str, Any]:
         self.device_watch.check(self.network.first, wait=True)
         return saving.pack(self.state) | {"damping": self.damping and self.damping.state_dict()}

@@ -18,6 +18,7 @@ from torchnids.methods.base import Block, apply_prox
 from torchnids.parameters.optimizer_state import OptimizerState
 from torchnids.parameters.segments import Segment
 from torchnids.parameters.staging import Staged
+from torchnids.prox import Prox
 from torchnids.tensors.devices import upload
 from torchnids.tensors.memory import Rooms
 
@@ -48,19 +49,21 @@ class StepParameters:
             self.sizes = self.coupling.steps(alpha)
 
     def _damp(self, damping: Damping) -> None:
-        """Replace the gradients that `damping` covers. Decay goes in first, so that the optimum stays."""
-        gradients = {}
+        """Replace the gradients that `damping` covers, with SGD's weight decay taken in."""
+        gradients, decays = {}, {}
         for index, segment in enumerate(self.segments):
             if damping.covers(segment) and not self._unused(index):
-                (staged, filter), group = self._open(index), self.settings[segment.group]
+                staged, filter = self._open(index)
                 x, g = (segment.join(parts) for parts in (staged.xs, staged.gs))
                 if self._mean is not None and not self.runner.talks:
                     agent = int(self.network.present_locally.argmax())
                     x, g = x[agent, None], g[:1]
-                gradients[segment] = filter.sign * g + self.groups.filter.decay_gradient(x, group)
+                gradients[segment] = filter.sign * g
                 decay = filter.decay if self.runner.steps_by_coordinate else 0.0
+                if filter.decay != decay:
+                    decays[segment] = filter.decay * x
                 self._opened[index] = staged, filter._replace(sign=1.0, decay=decay)
-        damping.apply(gradients)
+        damping.apply(gradients, decays)
         for index, (staged, _) in self._opened.items():
             if self.segments[index] in gradients:
                 _use_gradient(staged, gradients[self.segments[index]])
@@ -85,7 +88,7 @@ class StepParameters:
                 width=staged.width,
                 group=segment.group,
                 idle=np.ones_like(self.step.idle) if self._unused(index) else self.step.idle,
-                prox_table=self.layout.prox_table(segment, self.groups.proxes[segment.group]),
+                prox_table=self.layout.prox_table(segment, self._prox(index)),
                 watch=self.step.kernel_inspects,
                 filter=filter,
             )
@@ -95,7 +98,7 @@ class StepParameters:
         """Apply the prox if the kernel has not, and hand the values back to the parameters."""
         (staged, filter), span = self._opened.pop(index), self._spans.pop(index, None)
         segment = self.segments[index]
-        prox = self.groups.proxes[segment.group]
+        prox = self._prox(index)
         if prox is not None and (span is None or not len(span.prox_table)):
             x, state = segment.join(staged.xs), self.layout.state_of(segment)
             alpha, divisor = self.sizes.columns("alpha", [segment.group], x), step_divisor(state, filter)
@@ -118,6 +121,11 @@ class StepParameters:
             return self.segments[index] not in self._mean
         alone = self.network.ranks.size == 1
         return self.step.resting or (alone and not self.segments[index].has_gradient)
+
+    def _prox(self, index: int) -> Prox | None:
+        """None for a parameter that is yet to be used. Later `q` balances the prox in a step without one."""
+        segment = self.segments[index]
+        return None if self._unused(index) and not segment.taken else self.groups.proxes[segment.group]
 
     def _open(self, index: int) -> tuple[Staged, FilterCoefficients]:
         if index not in self._opened:

@@ -107,8 +107,10 @@ class RuleRunner:
         for name, rows in sorted(self.state.items()):
             if name in self.rule.shared_state:
                 rows[agents] = self.network.row_of(model_agent, rows, doing)
-            elif name in (*self.rule.state, "q", "momentum"):
+            elif name in (*self.rule.state, "q"):
                 rows[agents] = 0
+            elif name == "momentum":  # One that leaves keeps it, and may yet hand it on.
+                rows[upload(np.flatnonzero(chosen & self.network.present_locally), rows)] = 0
 
     def recover(self) -> None:
         """Go on from a state that may not be the rule's own work, in the way that the rule asks."""

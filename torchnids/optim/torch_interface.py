@@ -19,7 +19,7 @@ from torchnids.optim.run import Run
 from torchnids.optim.supervising import StepSupervisor
 from torchnids.parameters.columns import state_like
 from torchnids.parameters.consensus.synchronising import synchronise
-from torchnids.parameters.consensus.values import live_trainers
+from torchnids.parameters.consensus.values import DOING, live_trainers
 from torchnids.parameters.filters import GradientFilter
 from torchnids.parameters.groups import Groups
 from torchnids.parameters.saving import check
@@ -79,7 +79,8 @@ class TorchOptimizer(torch.optim.Optimizer, Run):
 
     @torch.no_grad()
     def _take_in(self, newcomers: frozenset[int]) -> None:
-        self._membership.take_in(self._gossip.state, newcomers)
+        with self._supervisor.in_use():
+            self._membership.take_in(self._gossip.state, newcomers)
         self._membership.returned_at = None  # No gradient has been taken from the model that it replaced.
 
     def _export(self) -> dict[str, Any]:
@@ -103,6 +104,8 @@ class TorchOptimizer(torch.optim.Optimizer, Run):
     def _before_pooling(self, doing: str) -> None:
         self._gossip.device_watch.check(self._network.first, wait=True)
         self._supervisor.settings.compare_with_all(doing)
+        if doing == DOING:
+            self._gossip.review()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """As in `torch.optim`; after construction, every rank must call it."""

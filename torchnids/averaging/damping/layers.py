@@ -12,6 +12,8 @@ from torchnids.averaging.damping.matrix import DampingMatrix
 from torchnids.averaging.damping.whitening import Whitening
 from torchnids.parameters.segments import Segment
 
+_TABLES = nn.Embedding | nn.EmbeddingBag | nn.LayerNorm | nn.RMSNorm  # Their weights multiply no rows.
+
 
 class Layer:
     """One weight, and every local module that uses it. With a bias, each input has a 1 appended.
@@ -85,23 +87,40 @@ class Layer:
 
 
 def find_layers(models: Sequence[nn.Module], segments: Sequence[Segment]) -> list[Layer]:
-    """The linear and convolutional layers whose weights are among `segments`, in the order of those."""
+    """The linear and convolutional layers whose weights are among `segments`, in the order of those.
+
+    Libraries have linear layers of their own, so any module whose `weight` is a matrix counts as one.
+    """
     segment_of = {id(tensor): segment for segment in segments for tensor in segment.tensors}
     layers: dict[Segment, Layer] = {}
     biases: set[Segment | None] = set()
-    for module in (module for model in models for module in getattr(model, "_template", model).modules()):
-        transposed = type(module).__name__ == "Conv1D"  # The linear layer of Hugging Face's GPT-2.
-        if isinstance(module, nn.MultiheadAttention):
-            prefix = "in_proj_"
-        elif transposed or isinstance(module, nn.Linear | Convolution):
-            prefix = ""
-        else:
-            continue
+    for module in _modules(models):
+        prefix = "in_proj_" if isinstance(module, nn.MultiheadAttention) else ""
         weight, bias = (segment_of.get(id(module._parameters.get(prefix + n))) for n in ("weight", "bias"))
-        if weight is None or len(weight.shape) < 2 or not weight.tensors[0].is_floating_point():
+        if weight is None or isinstance(module, _TABLES) or not weight.tensors[0].is_floating_point():
+            continue
+        if len(weight.shape) != 2 and not isinstance(module, Convolution):
             continue
         if weight not in layers:
-            layers[weight] = Layer(weight, None if bias in biases else bias, prefix + "weight", transposed)
+            transposed = _has_a_row_for_each_input(module, weight.shape)
+            fits = bias is not None and bias not in biases and bias.shape.numel() == weight.shape[transposed]
+            layers[weight] = Layer(weight, bias if fits else None, prefix + "weight", transposed)
             biases.add(bias)
         layers[weight].modules.append(module)
     return [layers[segment] for segment in segments if segment in layers]
+
+
+def weight_matrices(models: Sequence[nn.Module], segments: Sequence[Segment]) -> list[Segment]:
+    """Those of `segments` that late gradients can set swinging, whether or not damping knows their layers."""
+    tables = {id(m._parameters.get("weight")) for m in _modules(models) if isinstance(m, _TABLES)}
+    return [one for one in segments if len(one.shape) > 1 and id(one.tensors[0]) not in tables]
+
+
+def _modules(models: Sequence[nn.Module]) -> list[nn.Module]:
+    return [module for model in models for module in getattr(model, "_template", model).modules()]
+
+
+def _has_a_row_for_each_input(module: nn.Module, shape: torch.Size) -> bool:
+    """As Hugging Face's `Conv1D` has, or a layer that says how many inputs it takes."""
+    inputs = getattr(module, "in_features", getattr(module, "in_channels", None))
+    return type(module).__name__ == "Conv1D" or (len(shape) == 2 and inputs == shape[0] != shape[1])

@@ -29,6 +29,8 @@ LOOK_AHEAD_LIMIT = 1 << 21
 class PlainGossip(Gossip):
     def __init__(self, state: OptimizerState, damping: Damping | None) -> None:
         super().__init__(state, damping)
+        if damping is not None:
+            damping.sees_all = self.network.ranks.size == 1
         self._disagreement = DisagreementWatch(state)
         self._parameters: StepParameters | None = None  # Of the step that has begun.
 

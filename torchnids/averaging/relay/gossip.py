@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +14,7 @@ from torchnids.averaging.damping import Damping
 from torchnids.averaging.relay.centre import Centre
 from torchnids.averaging.relay.messages import Relay
 from torchnids.averaging.relay.pace import Relayed
+from torchnids.averaging.relay.watch import PaceWatch
 from torchnids.averaging.step import Step
 from torchnids.methods.base import Rule
 from torchnids.mixing.base import Round
@@ -25,9 +25,6 @@ from torchnids.parameters.optimizer_state import OptimizerState
 from torchnids.parameters.staging import Staged, gradients_of
 from torchnids.tensors.devices import send_to
 from torchnids.tensors.memory import Rooms
-
-LEAST_SHARE, LEAST_DAMPED_SHARE = 0.2, 0.12  # Of its step, that the centre may be left with.
-_EXCHANGES_BETWEEN_LOOKS, _PATIENCE = 4, 24  # The second counts looks.
 
 
 class RelayGossip(Gossip):
@@ -40,7 +37,7 @@ class RelayGossip(Gossip):
         self._centre = Centre(state, self._rule, damping)
         self._clip_asked: Clip | None = None  # For the coming step.
         self._clip: Clip | None = None  # In force. A finished rank keeps it, or is told another.
-        self._warned, self._held_back = False, 0
+        self._pace_watch = PaceWatch(state, self._rule, damping)
 
     @classmethod
     def make_rule(cls, method: str, options: MixingOptions) -> tuple[Rule, MixingOptions]:
@@ -74,7 +71,10 @@ class RelayGossip(Gossip):
         super().follow_step(clip, after_round)
 
     def figures(self) -> dict[str, float]:
-        return {"step_share": self._rule.pace.share_taken} if self._is_watched else {}
+        return self._pace_watch.figures()
+
+    def review(self) -> None:
+        self._centre.shortfall.warn_if_large()
 
     @property
     def _relay(self) -> Relay:
@@ -88,11 +88,18 @@ class RelayGossip(Gossip):
             for one in staged:
                 one.take_gradients(step.grad_scale)
             self._clip, self._clip_asked = self._clip_asked, None
-        if self.network.base.compiles(runner.like) and self._relay.period == 1 and not runner.needs_priming:
+        under_way = not (runner.needs_priming or self._sums_at_once)
+        if self.network.base.compiles(runner.like) and self._relay.period == 1 and under_way:
             self._hop_compiled(staged, step.idle_mask(), round)
         else:
             self._hop_in_torch(staged, step.idle_mask(), round)
+        self._rule.pace.age += 1
         runner.advance()
+
+    @property
+    def _sums_at_once(self) -> bool:
+        """Whether the gradients are summed over the whole tree, in place of waiting for them hop by hop."""
+        return self._rule.pace.hurried and self._rule.pace.waiting > 0
 
     def _hop_in_torch(self, staged: list[Staged], idle: Tensor | None, round: Round) -> None:
         runner, relay = self.runner, self._relay
@@ -107,17 +114,28 @@ class RelayGossip(Gossip):
         if idle is not None:
             gradients.masked_fill_(idle[:, None], 0)
         if runner.needs_priming:
-            self._centre.start()
+            self._centre.start(x)
             relay.prime(x, round)
             relay.rooms = Rooms()  # The compiled steps that may follow need no such copies.
-        if (sums := relay.gather(gradients, round)) is not None:
-            relay.hand_down(x, round)
-            if self._centre.count_exchange():
-                self._centre.step(x[relay.centre], sums[relay.centre], self._clip)
-            relay.send(sums, x, round)
-            for one in staged:
-                one.put(x[:, one.segment.columns], 0, one.width)
-                one.write_back()
+        count = self._rule.pace.gradients_to_send(round.step, relay.period)
+        relay.average_over_steps(gradients, count, round)
+        if not count:
+            return
+        total = (
+            self.network.tree_sum(relay.tree.local_sum(gradients), round.doing)
+            if self._sums_at_once
+            else None
+        )
+        relay.gather(gradients, round)
+        relay.hand_down(x, round)
+        if self._centre.count_exchange():
+            self._centre.step(
+                x[relay.centre], gradients[relay.centre] if total is None else total, self._clip, count
+            )
+        relay.send(gradients, x, round)
+        for one in staged:
+            one.put(x[:, one.segment.columns], 0, one.width)
+            one.write_back()
 
     def _hop_compiled(self, staged: list[Staged], idle: Tensor | None, round: Round) -> None:
         from torchnids.averaging.relay.routes import Columns
@@ -134,35 +152,12 @@ class RelayGossip(Gossip):
         matrices = round.state["link_heard"], relay.outbox(round.state), centre
         relay.routes.to_the_centre(parameters, matrices)
         if self._centre.count_exchange():
-            self._centre.step(centre[0], centre[1], self._clip)
+            self._centre.step(centre[0], centre[1], self._clip, 1)
         if relay.centre is not None:
             relay.routes.from_the_centre(parameters, matrices)
         relay.post(round)
         for one in staged:
             one.write_back()
 
-    @property
-    def _is_watched(self) -> bool:
-        """On a convex problem the run does arrive, however short its steps."""
-        holds_the_centre = 0 <= self._rule.pace.centre - self.network.first < self.network.k
-        return holds_the_centre and self.network.n > 1 and self.state.layout.has_hidden_layers
-
     def _watch(self) -> None:
-        period, pace = _EXCHANGES_BETWEEN_LOOKS * self.network.options.local_steps, self._rule.pace
-        if self._warned or self.runner.steps % period or not self._is_watched:
-            return
-        damped = self.damping is not None
-        # Under SGD a damped network learns well although one tensor is held back, unless it has backed off.
-        share = pace.scale if damped and not self.runner.steps_by_coordinate else pace.share_taken
-        self._held_back = (
-            self._held_back + 1 if share < (LEAST_DAMPED_SHARE if damped else LEAST_SHARE) else 0
-        )
-        if self._held_back >= _PATIENCE:
-            self._warned = True
-            cure = "Lower lr, give it a graph with more edges" if damped else 'Pass precondition="layers"'
-            warnings.warn(
-                f"the agents are not coming together: by step {self.runner.steps} late gradients have cut "
-                f"the step to {share:.0%}, and the run is likely to end well below pooled training. {cure}, "
-                'or use gossip="exact", which gives the result of DDP',
-                stacklevel=2,
-            )
+        self._pace_watch.after_round()

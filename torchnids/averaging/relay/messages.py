@@ -80,17 +80,18 @@ class Relay(Mixer):
             self._keep(self.tree.start(self.hop, own, round.doing)(), state["link_heard"])
             state["link_heard_estimate"].copy_(state["link_heard"])
 
-    def gather(self, gradients: Tensor, round: Round) -> Tensor | None:
-        """Turn each agent's row into the sum over its subtree. None in a step with no exchange."""
+    def average_over_steps(self, gradients: Tensor, count: int, round: Round) -> None:
+        """Note this step's `gradients`. If `count` steps' are now to be sent, turn them into their mean."""
         if self.period > 1:
             gathered = round.state["link_gathered"].add_(gradients, alpha=1 / self.period)
-            if not self.talks(round.step):
-                return None
-            gradients.copy_(gathered)
-            gathered.zero_()
+            if count:
+                torch.mul(gathered, self.period / count, out=gradients)
+                gathered.zero_()
+
+    def gather(self, gradients: Tensor, round: Round) -> None:
+        """Turn each agent's row into the sum over its subtree."""
         self.finish_exchanges()
         self._from_children.add(gradients, round.state["link_heard"])
-        return gradients
 
     def hand_down(self, x: Tensor, round: Round) -> None:
         """Give every agent but the centre the model that its parent sent."""

@@ -26,6 +26,7 @@ from torchnids.mixing.tree import TreeLinks
 _LEAD, _TRUST = 3, 0.1
 _ADAMS_LEAST_DELAY = 4  # For trust. Its steps do not shrink with the gradient, so it needs a shorter rein.
 _PATIENCE = 6  # In windows of steps.
+_HASTE = 4  # A change comes soon after another if waiting would take over a quarter of the steps between.
 _MOVES = ("link_window_move", "link_last_move", "link_move_before")
 
 
@@ -36,6 +37,8 @@ class Pace:
     centre: int = -1  # The agent, once the run has started on a tree.
     delay: float = 0.0
     waiting: int = 0  # Exchanges until the deepest gradients have first arrived.
+    age: float = math.inf  # Steps since the last change of the tree or of the parameters, if there was one.
+    hurried: bool = False  # Whether that came so soon after another that the centre cannot afford to wait.
     window: int = 0
     scale: float = 1.0  # What back-off has left of the step size.
     trust: float = 1.0  # The last window's mean share for the tensor most held back.
@@ -47,10 +50,18 @@ class Pace:
     with_the_one_before: float = 0.0
     trusted: float = 0.0
 
+    def gradients_to_send(self, step: int, period: int) -> int:
+        """How many steps' gradients this step's exchange carries; 0 if it has none."""
+        if self.hurried and not self.age:
+            return 1
+        if step % period:
+            return 0
+        return int(min(period, self.age)) if self.hurried else period
+
     def waits(self) -> bool:
-        """Count an exchange, and say whether gradients are still on their first way up."""
+        """Count an exchange, and say whether the centre leaves it out for the gradients on their way up."""
         waiting, self.waiting = self.waiting, max(0, self.waiting - 1)
-        return waiting > 0
+        return waiting > 0 and not self.hurried
 
     @property
     def share_taken(self) -> float:
@@ -122,11 +133,18 @@ class Relayed(Rule):
     def link_rows(self, network: Network) -> dict[str, int]:
         return dict.fromkeys(_MOVES, int(0 <= network.tree.root - network.first < network.k))
 
-    def start_on(self, tree: TreeLinks) -> bool:
-        """Begin on a new tree, and wait for its deepest gradients. Returns whether the centre is new."""
+    def start_on(self, tree: TreeLinks, period: int) -> None:
+        """Begin on a new tree, or with new parameters. No gradient is on its way yet."""
         before, depth = self.pace, int(tree.shape.depth.max())
-        self.pace = Pace(tree.root, 2 * float(tree.shape.depth.mean()), depth, 8 * depth + 4, before.scale)
-        return before.centre != tree.root
+        self.pace = Pace(
+            centre=tree.root,
+            delay=2 * float(tree.shape.depth.mean()),
+            waiting=depth,
+            age=math.inf if before.centre < 0 else 0,
+            hurried=before.age < _HASTE * (depth + 1) * period,
+            window=8 * depth + 4,
+            scale=before.scale,
+        )
 
     def save_memory(self) -> dict[str, float]:
         return {name.replace("_", " "): value for name, value in asdict(self.pace).items()}
