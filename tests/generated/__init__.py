@@ -1,0 +1,5 @@
+"""Whole training runs, made up by Hypothesis and judged against `torch.optim` on the pooled batch.
+
+`plans` says what a run may hold, `scripts` carries one out through the public names, and `judges` says what
+must be true of it. A new option is a line in `plans`; a new way to train is a class in `scripts`.
+"""
