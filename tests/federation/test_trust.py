@@ -46,6 +46,24 @@ def job(tmp_path_factory):
         assert federation.results() == [True] * 4
 
 
+def ping_json(site, timeout, *flags):
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        main(
+            [
+                "ping",
+                "--federation",
+                "federation.toml",
+                "--site",
+                site,
+                "--timeout",
+                timeout,
+                "--json",
+                *flags,
+            ]
+        )
+    return printed.getvalue()
+
+
 def ping(name, site, timeout, change=None):
     if change == "version":
         frames.VERSION = 9

@@ -1,11 +1,11 @@
 """The files of a checkpoint.
 
     FOLDER/000007-step-1200/agents-0-3.pt    one for each rank, named by its agents
-    FOLDER/000007-step-1200/manifest.json    each file's agents and SHA-256; written last, by a rename
+    FOLDER/000007-step-1200/manifest.json    each file's agents, site and SHA-256; written last, by a rename
     FOLDER/000007-step-1200/process-0-1.pt   the extras of a federated site's further processes
 
 A checkpoint without a manifest was cut short and is passed over. Every rank writes the manifest, so sites
-need no shared disk; they resume from the newest checkpoint that all of them have.
+need no shared disk.
 """
 
 from __future__ import annotations
@@ -13,31 +13,21 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-import re
 import shutil
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchnids.checkpoint import storing
+from torchnids.checkpoint import manifests, storing
+from torchnids.checkpoint.manifests import FORMAT, MANIFEST, Entry, damaged, finished, started
 from torchnids.mixing.base import LAYOUT_PREFIX
+from torchnids.transport.clear import Clear
 from torchnids.transport.ranks import Ranks
 
-FORMAT = 1
-MANIFEST = "manifest.json"
-_NAME = re.compile(r"(\d{6,})-step-\d+")
 _OF_A_PROCESS = ("extras", "random")
 SAVING, LOADING = "saving a checkpoint", "loading a checkpoint"
-
-
-def started(folder: Path) -> dict[int, Path]:
-    matches = (_NAME.fullmatch(path.name) for path in folder.iterdir()) if folder.is_dir() else ()
-    return {int(match[1]): folder / match[0] for match in matches if match}
-
-
-def finished(folder: Path) -> dict[int, Path]:
-    return {serial: path for serial, path in started(folder).items() if (path / MANIFEST).is_file()}
+WITHOUT_GRAPH: dict[str, Any] = {"graph": None, "absent": [], "fingerprint": None}
 
 
 def write(folder: Path, content: dict[str, Any], ranks: Ranks, agents: int, step: int) -> Path:
@@ -45,12 +35,12 @@ def write(folder: Path, content: dict[str, Any], ranks: Ranks, agents: int, step
         data = storing.serialised(
             content if ranks.site_rank == 0 else {key: content[key] for key in _OF_A_PROCESS}
         )
-        mine = [step, max(started(folder), default=0), sorted(finished(folder))]
-    views = [view for view in ranks.gather(mine, SAVING) if view is not None]
+        mine: list[Any] = [step, max(started(folder), default=0), sorted(finished(folder))]
+    views = [view for view in ranks.gather(mine, SAVING, Clear.DECISIONS) if view is not None]
     if len(steps := sorted({view[0] for view in views})) > 1:
         raise ValueError(f"the ranks are at different steps ({steps}); save after optimizer.join() has ended")
     serial = max(view[1] for view in views) + 1
-    previous = max(set.intersection(*(set(view[2]) for view in views)), default=None)
+    shared = set(mine[2]).intersection(*(view[2] for view in views if view[2]))
     target, first = folder / f"{serial:06d}-step-{step}", content["run"]["first"]
     name = _shard_name(first, agents)
     writes = ranks.site_rank == 0
@@ -62,7 +52,9 @@ def write(folder: Path, content: dict[str, Any], ranks: Ranks, agents: int, step
             else:
                 storing.publish(_process_file(target, first, ranks), data, first)
         entry = {"file": name, "agents": agents, "sha256": hashlib.sha256(data).hexdigest()}
-        entries = [entry for entry in ranks.gather(entry, SAVING) if entry is not None]
+        if ranks.links is not None:
+            entry["site"] = ranks.name_of(ranks.rank)
+        entries = [entry for entry in ranks.gather(entry, SAVING, Clear.SETTINGS) if entry is not None]
         with ranks.together(SAVING):
             if writes:
                 manifest = json.dumps({"format": FORMAT, "step": step, "shards": entries}, indent=1)
@@ -74,10 +66,9 @@ def write(folder: Path, content: dict[str, Any], ranks: Ranks, agents: int, step
         raise OSError(
             error.errno, f"could not save {target} ({error}); earlier checkpoints are whole"
         ) from error
-    for old, path in started(folder).items() if writes else ():
-        if old < serial and old != previous:
-            (path / MANIFEST).unlink(missing_ok=True)
-            shutil.rmtree(path, ignore_errors=True)
+    if writes:
+        keep = manifests.still_needed_by_the_lost(folder, entries) if len(entries) < ranks.size else set()
+        manifests.remove_older(folder, serial, keep | set(sorted(shared)[-1:]))
     return target
 
 
@@ -97,20 +88,8 @@ def read(folder: Path, ranks: Ranks, agents: int) -> dict[str, Any]:
     path, counts = mine[max(common)], [view[0] for view in views]
     first = sum(counts[: ranks.rank])
     with ranks.together(LOADING):
-        content = _deal(path, _manifest(path / MANIFEST), first, agents, sum(counts))
-        return content | _of_this_process(path, first, ranks)
-
-
-def read_own(folder: Path, ranks: Ranks, first: int, agents: int) -> dict[str, Any]:
-    """As `read`, but this site's newest checkpoint whatever the others have."""
-    if not (mine := finished(folder)):
-        raise FileNotFoundError(f"{folder} holds no finished checkpoint")
-    for path in (mine[serial] for serial in sorted(mine, reverse=True)):
-        own = [entry for entry in _manifest(path / MANIFEST) if entry["file"] == _shard_name(first, agents)]
-        if own:
-            content = _shard(path, own[0])
-            return content | {"model": _by_agent(content)} | _of_this_process(path, first, ranks)
-    raise FileNotFoundError(f"{folder} holds no checkpoint of this site's agents")
+        content = deal(path, manifests.entries_of(path), first, agents, sum(counts))
+        return content | of_this_process(path, first, ranks)
 
 
 def _shard_name(first: int, agents: int) -> str:
@@ -121,7 +100,7 @@ def _process_file(path: Path, first: int, ranks: Ranks) -> Path:
     return path / f"process-{first}-{ranks.site_rank}.pt"
 
 
-def _of_this_process(path: Path, first: int, ranks: Ranks) -> dict[str, Any]:
+def of_this_process(path: Path, first: int, ranks: Ranks) -> dict[str, Any]:
     """A site's processes share all but these. One that saved none must not draw the first one's numbers."""
     if ranks.site_rank == 0:
         return {}
@@ -135,7 +114,7 @@ def _by_agent(content: dict[str, Any]) -> list[dict[str, Any]]:
     return [{name: rows[n] for name, rows in content["model"].items()} | own for n, own in enumerate(uneven)]
 
 
-def _deal(path: Path, entries: list[dict[str, Any]], first: int, agents: int, total: int) -> dict[str, Any]:
+def deal(path: Path, entries: list[Entry], first: int, agents: int, total: int) -> dict[str, Any]:
     counts = [entry["agents"] for entry in entries]
     if sum(counts) != total:  # Rows cannot be matched to agents, so each takes the mean of them all.
         start, stop = 0, sum(counts)
@@ -167,38 +146,18 @@ def _deal(path: Path, entries: list[dict[str, Any]], first: int, agents: int, to
         "bytes_sent": sent * agents // (stop - start),
     }
     if counts != content["run"]["counts"]:  # Saved by the survivors of a loss: the old graph is gone.
-        run |= {"graph": None, "absent": [], "fingerprint": None}
+        run |= WITHOUT_GRAPH
     return content | {"run": run, "model": model}
 
 
-def _manifest(file: Path) -> list[dict[str, Any]]:
-    try:
-        manifest = json.loads(file.read_bytes())
-        if manifest["format"] <= FORMAT:
-            entries = [
-                {"file": Path(entry["file"]).name, "agents": int(entry["agents"]), "sha256": entry["sha256"]}
-                for entry in manifest["shards"]
-            ]
-            if min(entry["agents"] for entry in entries) < 1:
-                raise ValueError("a file with no agents")
-            return entries
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(_damaged(file, "it is not a manifest")) from error
-    raise ValueError(f"{file} has format {manifest['format']}, newer than {FORMAT}; upgrade torchnids")
-
-
-def _shard(path: Path, entry: dict[str, Any]) -> dict[str, Any]:
+def _shard(path: Path, entry: Entry) -> dict[str, Any]:
     file = path / entry["file"]
     if not file.is_file():
         raise FileNotFoundError(f"{file} is missing; bring it from the rank that saved these agents")
     data = file.read_bytes()
     if hashlib.sha256(data).hexdigest() != entry["sha256"]:
-        raise ValueError(_damaged(file, "its checksum is not the manifest's"))
+        raise ValueError(damaged(file, "its checksum is not the manifest's"))
     content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     if entry["agents"] not in content["run"]["counts"]:
-        raise ValueError(_damaged(path / MANIFEST, f"it miscounts the agents of {file.name}"))
+        raise ValueError(damaged(path / MANIFEST, f"it miscounts the agents of {file.name}"))
     return content | {"agents": entry["agents"]}
-
-
-def _damaged(file: Path, why: str) -> str:
-    return f"{file} is damaged: {why}; move {file.parent} away to resume from the checkpoint before it"
