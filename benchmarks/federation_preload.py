@@ -5,7 +5,7 @@ import gc
 import torch
 
 from benchmarks import federation_sites  # noqa: F401
-from torchnids import NIDSAdamW, NIDSOptimizer, Replicas, problems, solve
+from torchnids import NIDSAdamW, NIDSOptimizer, Replicas, federate, problems, solve
 
 torch.set_num_threads(1)
 for compression in (None, "8bit"):  # The kernels are loaded at their first use.
@@ -16,4 +16,8 @@ for compression in (None, "8bit"):  # The kernels are loaded at their first use.
         optimizer = kind(agents, 0.1, compression=compression)
         agents(rows).sum().backward()
         optimizer.step()
+layer = torch.nn.Linear(2, 1, dtype=torch.float64)
+run = federate(layer, torch.optim.SGD(layer.parameters(), 0.1))
+layer(rows).sum().backward()
+run.close()
 gc.freeze()

@@ -64,6 +64,11 @@ class Owner:
         pytest.fail(fault)
 
 
+def take(end, data):
+    with end.lock:
+        end._take(*frames.decode(data))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_new_connection_goes_on_from_the_last_byte_that_arrived(monkeypatch, seed):
     """Each connection loses what was written last, and every acknowledgement but the first."""
@@ -75,12 +80,12 @@ def test_a_new_connection_goes_on_from_the_last_byte_that_arrived(monkeypatch, s
         there, back = (end.outgoing(end.attach(5, lambda: None)) for end in (sender, receiver))
         if connection == 0:
             sender.send(Frame(Kind.DATA, message, total=len(message)))
-        sender._take(*frames.decode(next(back)))
+        take(sender, next(back))
         if not sender.undelivered:
             break
         for data in [next(there) for _ in range(8)][: chance.randrange(8)]:
             delivered += len(data) - frames.HEADER_SIZE
-            receiver._take(*frames.decode(data))
+            take(receiver, data)
     assert b"".join(part for _, part in receiving.data) == message and delivered == len(message)
     assert all(message[offset:].startswith(part) for offset, part in receiving.data) and connection > 10
 

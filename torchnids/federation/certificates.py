@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ipaddress
 import re
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -56,11 +57,11 @@ class Certificate:
     @property
     def tls_name(self) -> str | None:
         """A host name that TLS will find in this certificate. A site needs one to be dialled."""
-        alternatives = self._extension(x509.SubjectAlternativeName) or x509.SubjectAlternativeName([])
-        for name in alternatives.get_values_for_type(x509.DNSName):
-            return name
-        for address in alternatives.get_values_for_type(x509.IPAddress):
-            return f"[{address}]" if isinstance(address, ipaddress.IPv6Address) else str(address)
+        if alternatives := self._extension(x509.SubjectAlternativeName):
+            for name in alternatives.get_values_for_type(x509.DNSName):
+                return name
+            for address in alternatives.get_values_for_type(x509.IPAddress):
+                return f"[{address}]" if isinstance(address, ipaddress.IPv6Address) else str(address)
         names = [str(name.value) for name in self.parsed.subject.get_attributes_for_oid(NameOID.COMMON_NAME)]
         return names[0] if names and names[0].count(":") != 1 else None  # gRPC takes one colon for a port's.
 
@@ -130,7 +131,10 @@ def _read_chain(path: Path) -> set[x509.Certificate]:
         return set(
             x509.load_pem_x509_certificates(data) if is_pem else [x509.load_der_x509_certificate(data)]
         )
-    with suppress(ValueError, UnsupportedAlgorithm):
+    with suppress(ValueError, UnsupportedAlgorithm), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "PKCS#7 certificates could not be parsed as DER"
+        )  # As openssl writes.
         return set((pkcs7.load_pem_pkcs7_certificates if is_pem else pkcs7.load_der_pkcs7_certificates)(data))
     raise ValueError(f"{path} is not a whole certificate in PEM or DER; torchnids keygen makes one")
 
