@@ -12,6 +12,7 @@ from tests.cases import flat, share
 from tests.launch import run_ranks
 from tests.sites import Federation, ring
 from torchnids import NIDSAdamW
+from torchnids.averaging.exact.low_rank.sums import Sums
 
 
 def start(agents, **options):
@@ -55,36 +56,38 @@ def test_ranks_round_as_one_process_does(counts):
         assert (ends_after - after[:5]).norm() < 0.1 * (after - expected)[:5].norm()
 
 
-def at_a_site(sites):
-    return train(*start([sites.rank], process_group=sites), [sites.rank], range(10))
+def at_a_site(sites, survive=False):
+    return train(*start([sites.rank], process_group=sites, survive=survive), [sites.rank], range(10))
 
 
 @pytest.mark.parametrize("sites", [2, 4])
 def test_sites_round_as_one_process_does(sites, tmp_path):
     with Federation(tmp_path, ring(sites)) as federation:
-        ends = torch.cat(federation.run(at_a_site))
+        ends = torch.cat(federation.run(at_a_site, sites > 2))
     expected = train(*start(range(sites)), range(sites), range(10))
     assert (ends == ends[0]).all() and (ends - expected).abs().max() < 1e-9
 
 
-def surviving(rank, victim):
+def surviving(rank, victim, between_the_sums):
     models, optimizer = start([rank], survive=True)
     train(models, optimizer, [rank], range(10))
     if rank == victim:
-        os.kill(os.getpid(), signal.SIGKILL)
+        setattr(
+            Sums, "second" if between_the_sums else "first", lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+        )
     with warnings.catch_warnings(action="ignore"):
         return [train(models, optimizer, [rank], steps) for steps in (range(10, 15), range(15, 20))]
 
 
-@pytest.mark.parametrize("victim", [0, 2], ids=["the root", "a leaf"])
-def test_survivors_keep_the_same_bits_before_and_after_the_roll_call(victim):
-    ends = [end for end in run_ranks(surviving, 4, victim) if end is not None]
+@pytest.mark.parametrize(("victim", "between_the_sums"), [(0, True), (1, False), (2, True)])
+def test_survivors_keep_the_same_bits_before_and_after_the_roll_call(victim, between_the_sums):
+    ends = [end for end in run_ranks(surviving, 4, victim, between_the_sums) if end is not None]
     for soon, late in ends:
         assert torch.equal(soon, ends[0][0]) and torch.equal(late, ends[0][1])
     models, optimizer = start(range(4))
-    before = train(models, optimizer, range(4), range(10))[1]
+    before = train(models, optimizer, range(4), range(10))[3]
     optimizer.remove_agents([victim])
-    expected = train(models, optimizer, range(4), range(10, 15))[1]
+    expected = train(models, optimizer, range(4), range(10, 15))[3]
     assert (ends[0][0] - expected).norm() < 0.3 * (expected - before).norm()
 
 

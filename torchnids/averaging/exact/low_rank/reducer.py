@@ -43,7 +43,15 @@ class LowRankReducer(Reducer):
             self._shortfall = Shortfall(self._layout, DECAY)
         mean = self.rooms.get("mean", 1, own.runner.width, own.like)
         with torch.no_grad(), without_autocast(own.like.device):
-            self._average(own, segments, notes, mean)
+            errors, rights = own.runner.state[_ERRORS], own.runner.state[_RIGHTS]
+            feedback = Feedback(self._layout, errors, rights, _gradients(own, segments))
+            self._average(feedback, own, segments, notes, mean)
+            if self._sums.have_broken(
+                f"step {own.runner.steps + 1}"
+            ):  # Start afresh among those that are left.
+                errors.zero_()
+                rights.zero_()
+                self._average(feedback, own, segments, notes, mean)
         self._means = {segment: mean[0, segment.columns] for segment in segments}
         return lambda: mean[0]
 
@@ -57,11 +65,16 @@ class LowRankReducer(Reducer):
         share = self._shortfall.share if self._means else None
         return {} if share is None else {"lost_share": share}
 
-    def _average(self, own: OwnGradients, segments: Sequence[Segment], notes: Notes, mean: Tensor) -> None:
+    def _average(
+        self, feedback: Feedback, own: OwnGradients, segments: Sequence[Segment], notes: Notes, mean: Tensor
+    ) -> None:
         layout, step = self._layout, own.runner.steps + 1
-        errors, rights, doing = own.runner.state[_ERRORS], own.runner.state[_RIGHTS], f"step {step}"
-        gradients = _gradients(own, segments)
-        feedback = Feedback(layout, errors, rights, gradients)
+        errors, rights, gradients, doing = (
+            feedback.errors,
+            feedback.rights,
+            feedback.gradients,
+            f"step {step}",
+        )
 
         # A NaN anywhere in a matrix shows in its factor, which is much quicker to look through.
         numbers = torch.cat(
@@ -74,6 +87,8 @@ class LowRankReducer(Reducer):
 
         used = {segment for segment, users in zip(segments, notes.totals["used"], strict=True) if users}
         if notes.totals["failures"][0] or not used:
+            if self._sums.may_break:  # Another part of the tree may have heard otherwise, and be waiting.
+                self._sums.second(errors.new_zeros(len(errors), layout.second.width), layout.second, doing)
             mean.zero_()
             return
         if notes.agents == self._agents:
