@@ -12,7 +12,7 @@ from torchnids.cli.console import print_report, print_text, say, to_json
 from torchnids.cli.flags import defaults
 from torchnids.cli.flags.kinds import flag_name
 from torchnids.cli.launch import joined
-from torchnids.cli.reports.estimates import table_csv, table_text
+from torchnids.cli.reports.estimates import csv_files, table_text
 from torchnids.cli.reports.failures import failure
 from torchnids.cli.reports.summary import describe_fit, describe_study, model_name, summarise
 from torchnids.cli.saved_runs import folder, resume
@@ -28,13 +28,13 @@ from torchnids.study.fitting.cross_validation import POINTS, Folds
 from torchnids.study.fitting.result import Fit
 from torchnids.study.fitting.separation import SeparationCheck
 from torchnids.study.gate import Gate
+from torchnids.study.inference.analysis import infer
 from torchnids.study.inference.results import Inference
-from torchnids.study.inference.standard_errors import infer
 from torchnids.study.models.model import Model
 from torchnids.study.models.terms import Terms
 from torchnids.transport.clear import Clear
 
-TABLE, FOREST, PATH = "table.csv", "forest.png", "cv.png"
+FOREST, PATH = "forest.png", "cv.png"
 
 
 def run(given: dict[str, Any]) -> int:
@@ -76,7 +76,9 @@ def _fit(given: dict[str, Any], out: str, gate: Gate, held: ExitStack) -> int:
     if fit.path and fit.path.best == POINTS - 1:
         study.notes.append("the weakest penalty tried did best, so these rows may need none")
     if settings.inference and fit.status == "converged":
-        inference = infer(fit, terms, settings.robust, settings.confidence)
+        sites = [study.rows.names[agent] for agent in study.rows.local] if settings.by_site else None
+        how = (settings.robust, settings.confidence, settings.time_transform)
+        inference = infer(fit, terms, *how, sites, settings.share_estimates or not study.private)
         study.notes += inference.notes
         if settings.missing == "mean":
             study.notes.append("the standard errors treat any cell that was filled with the mean as measured")
@@ -162,7 +164,8 @@ def _write_results(
         folder.write(place / folder.MODEL, model.to_json())
     folder.write(place / folder.REPORT, to_json(report) + "\n")
     if inference:
-        folder.write(place / TABLE, table_csv(inference))
+        for name, text in csv_files(inference).items():
+            folder.write(place / name, text)
         sites = f" at {report['agents']:,} sites" * study.named_sites
         title = f"{model_name(study.objective)}: {study.rows.total:,} rows{sites}"
         folder.write(place / FOREST, forest_plot(inference, title))

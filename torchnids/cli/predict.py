@@ -16,7 +16,7 @@ import numpy as np
 from torchnids.cli.console import as_spreadsheet_text, print_text, say, score_text, to_json
 from torchnids.cli.flags import defaults
 from torchnids.cli.saved_runs import folder
-from torchnids.cli.settings.sources import check_sites, cleaning_rules, reading_options
+from torchnids.cli.settings.sources import check_sites, cleaning_rules, reading_options, site_of
 from torchnids.files.formats import read_table
 from torchnids.files.streams import stem
 from torchnids.files.table import Table, cell_text, listed, listed_names, name_key
@@ -34,6 +34,11 @@ def run(given: dict[str, Any]) -> int:
         raise FileExistsError(f"--out {settings.out} exists already; name a new file")
     path, notes = _find_model(Path(settings.model))
     model = Model.read(path)
+    sites = [
+        *(model.schema.columns.get(model.schema.site_column or "") or ()),
+        *(r.site or "" for r in model.schema.rules),
+    ]
+    settings.site = settings.site or site_of(settings.data, sites)
     table = _read(settings, model.schema)
     table.notes += notes
     keys = [table.find(name, "--keep") for name in listed_names(settings.keep, table.names)]

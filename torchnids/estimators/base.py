@@ -22,9 +22,9 @@ from torchnids.study.figures.forest import forest_plot
 from torchnids.study.figures.path import path_plot
 from torchnids.study.fitting.by_newton import fit_by_newton
 from torchnids.study.fitting.newton_steps import MOST_UNKNOWNS, Separation
-from torchnids.study.fitting.no_optimum import cause
+from torchnids.study.fitting.no_optimum import cause, eventless_sites
 from torchnids.study.gate import Gate
-from torchnids.study.inference.standard_errors import infer
+from torchnids.study.inference.analysis import infer
 from torchnids.study.models.model import Model
 from torchnids.study.models.objective import Loss, Objective
 from torchnids.study.models.penalties import Penalties
@@ -44,13 +44,17 @@ class SiteEstimator(BaseEstimator):
         cv_rule: "min", or "1se" for the strongest penalty within a standard error of the best.
         inference: work out `table_`. It takes no penalty, and raises where a term has no estimate.
         robust, confidence: sandwich (HC0) standard errors, and the level of the intervals.
+        cluster: the column that marks rows of one patient or ward, within a site, for clustered errors.
+        by_site, share_estimates: compare the sites' own estimates. Among several processes, a site's are
+            used only if it shares them, or in a secure federation, where the test needs only totals.
+        time_transform: "identity" or "log", for the test of proportional hazards.
         sites, offset, exposure: the columns of a data frame that hold these, and so are no features. A column
             called "sites" is taken unasked. `fit` and `predict` also take each as an array.
         site_intercepts: give each site an unpenalised intercept.
         unpenalised, categorical: columns that no penalty touches, and columns of numbers that are codes.
         reference: the category to compare with, by column; else the first in sorted order.
         weight_kind: "counts" if a `sample_weight` is a number of like rows, or "relative". "auto" is
-            relative, except for whole weights in Cox's model, which then gives the fit of repeated rows.
+            relative, except for whole weights in Cox's model without robust or clustered errors.
         topology: the graph of the sites: a ring, or a federation's links. It changes only `rounds_`.
         random_state: a seed for the folds.
 
@@ -58,11 +62,15 @@ class SiteEstimator(BaseEstimator):
         terms_, coef_, intercept_: the model in the columns' own units. A category's coefficient is its
             effect against `references_`.
         table_: with `inference`, a dict for each term, as `torchnids fit --inference --json` gives.
+        column_tests_, proportional_hazards_, site_estimates_, heterogeneity_: likewise, as in that JSON.
         l1_, l2_, cv_results_: the penalties used, and with `cv` a dict for each that was tried.
         sites_, n_iter_, rounds_: the sites' names, and what the fit took.
     """
 
     _kind: str
+    # An estimator that was pickled before these parameters existed finds them here.
+    cluster: str | None = None
+    by_site, share_estimates, time_transform = False, False, "identity"
 
     def __init__(
         self,
@@ -86,6 +94,10 @@ class SiteEstimator(BaseEstimator):
         tol: float = 1e-10,
         max_iter: int = 10_000,
         random_state: int = 0,
+        cluster: str | None = None,
+        by_site: bool = False,
+        share_estimates: bool = False,
+        time_transform: str = "identity",
     ) -> None:
         self.l1, self.l2, self.cv, self.cv_rule = l1, l2, cv, cv_rule
         self.inference, self.robust, self.confidence = inference, robust, confidence
@@ -93,6 +105,8 @@ class SiteEstimator(BaseEstimator):
         self.site_intercepts, self.unpenalised = site_intercepts, unpenalised
         self.categorical, self.reference, self.weight_kind = categorical, reference, weight_kind
         self.topology, self.tol, self.max_iter, self.random_state = topology, tol, max_iter, random_state
+        self.cluster, self.time_transform = cluster, time_transform
+        self.by_site, self.share_estimates = by_site, share_estimates
 
     def fit(
         self,
@@ -103,27 +117,31 @@ class SiteEstimator(BaseEstimator):
         sites: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        cluster: Any = None,
         process_group: Any = None,
     ) -> Self:
         """With a `process_group`, or sites from `connect`, every member calls this with its own rows."""
         gate = Gate(None if process_group is None else Ranks(process_group))
         with gate.together():
             check_parameters(self, self._kind)
-            roles = {"sites": sites, "offset": offset, "exposure": exposure}
+            if self.share_estimates:
+                gate.ranks.refuse_if_secure("share_estimates", "use by_site alone, which tests from totals")
+            roles = {"sites": sites, "offset": offset, "exposure": exposure, "cluster": cluster}
             roles = {role: getattr(self, role) if given is None else given for role, given in roles.items()}
             if roles["sites"] is None and "sites" in getattr(X, "columns", ()):
                 roles["sites"] = "sites"
             if roles["exposure"] is not None and self._kind != "poisson":
                 raise ValueError("exposure is for FederatedPoissonRegression; other models take an offset")
+            if roles["cluster"] is not None and not self.inference:
+                raise ValueError("cluster has no effect without inference=True")
             roles["sample_weight"] = sample_weight
             inputs = Inputs.read(self, X, roles, as_names(self.categorical), reset=True)
             targets, time = self._read_target(y)
             check_consistent_length(np.empty(inputs.rows), targets)
             if inputs.rows * gate.ranks.size < 2:
                 raise ValueError(f"a model cannot be fitted to {inputs.rows} sample")
-        shared = {name: repr(value) for name, value in self.get_params().items()} | {
-            "cv": repr(bool(self.cv))
-        }
+        shared = {name: repr(value) for name, value in self.get_params().items() if name != "share_estimates"}
+        shared["cv"] = repr(bool(self.cv))
         gate.agree(shared | {"the estimator": self._kind, "what comes with the rows": sorted(inputs.roles)})
         self._named = {role: name for role, name in roles.items() if isinstance(name, str)}
         inputs.roles.setdefault("sites", np.full(inputs.rows, gate.ranks.name_of(gate.ranks.rank)))
@@ -134,13 +152,19 @@ class SiteEstimator(BaseEstimator):
         classes, targets = self._pool_classes(targets, gate)
         schema = self._schema(inputs, str(getattr(y, "name", None) or "y"), classes, gate)
         weights = inputs.roles.get("sample_weight")
-        sample = Sample(inputs.features(schema), targets, owners, weights, inputs.offset, time)
+        if (clusters := inputs.roles.get("cluster")) is not None:
+            clusters = np.unique(clusters, return_inverse=True)[1] * len(own_sites) + owners
+        sample = Sample(inputs.features(schema), targets, owners, weights, inputs.offset, time, clusters)
         l1 = 1.0 if self.cv and not (self.l1 or self.l2) else self.l1
         penalties = Penalties(l1, self.l2, unpenalised=as_names(self.unpenalised))
         counts = self.weight_kind == "counts"
-        if self.weight_kind == "auto" and self._kind == "cox":
+        if self.weight_kind == "auto" and self._kind == "cox" and not self.robust and clusters is None:
             counts = not gate.any((sample.row_weights % 1).any())[0]
-        self._solve(Objective(schema, sample, Loss(self._kind, counts=counts), penalties, gate), gate)
+        self._solve(
+            Objective(schema, sample, Loss(self._kind, counts=counts), penalties, gate),
+            gate,
+            own_sites.tolist(),
+        )
         return self
 
     def summary(self) -> Any:
@@ -190,7 +214,7 @@ class SiteEstimator(BaseEstimator):
             columns[site_column] = in_order({site: site for site in self.sites_})
         return Schema(target, classes, columns, match_case=True, site_column=site_column)
 
-    def _solve(self, objective: Objective, gate: Gate) -> None:
+    def _solve(self, objective: Objective, gate: Gate, own_sites: list[str]) -> None:
         if (unknowns := math.prod(objective.shape)) > MOST_UNKNOWNS:
             raise ValueError(
                 f"{unknowns:,} coefficients are past the limit of {MOST_UNKNOWNS:,} for sums of products; "
@@ -205,13 +229,25 @@ class SiteEstimator(BaseEstimator):
         if fit.status != "converged":
             fault = f"no convergence after {fit.iterations} steps; raise max_iter, or add l2"
             if isinstance(fit.fault, Separation):
-                fault = f"there is no optimum: {cause(objective, fit.fault)}; merge or drop, or add l2"
+                sites = eventless_sites(objective, gate)
+                cure = f"site {sites}: drop it, or site_intercepts" if sites else "merge or drop, or add l2"
+                fault = f"there is no optimum: {cause(objective, fit.fault)}; {cure}"
             if self.inference or self.cv:
                 raise ValueError(fault)
             warnings.warn(fault, ConvergenceWarning, stacklevel=3)
-        inference = infer(fit, terms, self.robust, self.confidence) if self.inference else None
-        for note in objective.notes + inference.notes if inference else ():
-            warnings.warn(note, stacklevel=3)
+        inference = None
+        if self.inference:
+            compared, share = (
+                own_sites if self.by_site else None,
+                self.share_estimates or gate.ranks.size == 1,
+            )
+            inference = infer(fit, terms, self.robust, self.confidence, self.time_transform, compared, share)
+            for note in objective.notes + inference.notes:
+                warnings.warn(note, stacklevel=3)
+        self.column_tests_ = inference and inference.column_tests
+        self.proportional_hazards_ = inference and inference.proportional_hazards
+        self.site_estimates_ = inference and inference.sites and inference.sites.estimates
+        self.heterogeneity_ = inference and inference.sites and inference.sites.tests
         self._answers = {"inference": inference, "cv": fit.path}
         self.table_, self.cv_results_ = inference and inference.table, fit.path and fit.path.points()
         self.l1_, self.l2_ = objective.penalties.l1, objective.penalties.l2

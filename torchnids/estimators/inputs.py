@@ -14,6 +14,8 @@ from torchnids.estimators.columns import cells_of, columns_of, encode
 from torchnids.files.table import nearest
 from torchnids.study.tables.schema import Schema
 
+_LABELS = ("sites", "cluster")
+
 
 @dataclass
 class Inputs:
@@ -22,7 +24,7 @@ class Inputs:
     columns: dict[str, np.ndarray]
     matrix: Any
     roles: dict[str, np.ndarray]
-    """Those of sites, sample_weight, offset and exposure that were given."""
+    """Those of sites, sample_weight, offset, exposure and cluster that were given."""
     rows: int
 
     @classmethod
@@ -45,7 +47,7 @@ class Inputs:
             if isinstance(given, str) and given not in columns:
                 raise ValueError(f"X has no column {given!r} for {role}; {nearest(given, columns)}")
             if given is not None:
-                cells = cells_of(columns[given] if isinstance(given, str) else given, role, role == "sites")
+                cells = cells_of(columns[given] if isinstance(given, str) else given, role, role in _LABELS)
                 values[role] = _checked(role, cells, rows)
         return cls(
             {name: cells for name, cells in columns.items() if name not in named}, matrix, values, rows
@@ -82,7 +84,7 @@ def _lacks_only_roles(estimator: Any, frame: Any) -> bool:
 def _checked(role: str, cells: np.ndarray, rows: int) -> np.ndarray:
     if len(cells) != rows:
         raise ValueError(f"{role} has {len(cells):,} values, but X has {rows:,} rows")
-    if role != "sites" and cells.dtype.kind == "U":
+    if role not in _LABELS and cells.dtype.kind == "U":
         raise ValueError(f"{role} must be numbers, not text")
     if role == "sample_weight" and (cells < 0).any():
         raise ValueError("sample_weight must not be negative")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from torchnids.estimators.base import SiteEstimator
 from torchnids.study.gate import Gate
 from torchnids.study.models.concordance import concordant_pairs
 from torchnids.study.rows.sample import Sample
+from torchnids.study.tables.event import names_censoring
+from torchnids.study.tables.special_columns import tie_times
 
 
 class FederatedLinearRegression(RegressorMixin, SiteEstimator):
@@ -100,16 +103,21 @@ class FederatedCoxRegression(SiteEstimator):
         return float(right / pairs) if pairs else float("nan")
 
     def _read_target(self, y: Any) -> tuple[np.ndarray, np.ndarray]:
-        if fields := getattr(getattr(self._given(y), "dtype", None), "names", None):
+        fields = getattr(getattr(self._given(y), "dtype", None), "names", None)
+        for name in filter(names_censoring, map(str, fields or list(getattr(y, "columns", ()))[1:])):
+            warnings.warn(
+                f"1 in {name!r} is taken as the event; if it means censored, invert it", stacklevel=3
+            )
+        if fields:
             y = np.column_stack([y[field] for field in sorted(fields, key=lambda name: y.dtype[name] == "?")])
         table = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
         if table.ndim == 1 or table.shape[1] == 1:
-            return np.ones(len(table)), table.ravel()
+            return np.ones(len(table)), tie_times(table.ravel())
         if table.shape[1] != 2 or not np.isin(table[:, 1], (0, 1)).all():
             raise ValueError(
                 "y must have two columns: first the time, then 1 for an event or 0 for censoring"
             )
-        return table[:, 1], table[:, 0]
+        return table[:, 1], tie_times(table[:, 0])
 
     def _pool_classes(self, targets: np.ndarray, gate: Gate) -> tuple[list[str], np.ndarray]:
         return ["0", "1"], targets

@@ -25,6 +25,7 @@ _RULES: dict[str, tuple[str, Callable[[Any], bool]]] = {
     "cv_rule": ("'min' or '1se'", lambda value: value in ("min", "1se")),
     "confidence": ("from 0.5 to below 1", lambda value: isinstance(value, Real) and 0.5 <= float(value) < 1),
     "weight_kind": ("'auto', 'relative' or 'counts'", lambda value: value in ("auto", "relative", "counts")),
+    "time_transform": ("'identity' or 'log'", lambda value: value in ("identity", "log")),
     "max_iter": ("a whole number of at least 1", lambda value: _whole(value, 1)),
     "random_state": ("a whole number of at least 0", lambda value: _whole(value, 0)),
 }
@@ -37,8 +38,9 @@ def check_parameters(estimator: Any, kind: str) -> None:
     penalised = estimator.l1 or estimator.l2 or estimator.cv
     if estimator.inference and penalised:
         raise ValueError("inference does not combine with l1, l2 or cv: a penalty biases the estimates")
-    if estimator.robust and not estimator.inference:
-        raise ValueError("robust has no effect without inference=True")
+    for name, needed in ("robust", "inference"), ("by_site", "inference"), ("share_estimates", "by_site"):
+        if getattr(estimator, name) and not getattr(estimator, needed):
+            raise ValueError(f"{name} has no effect without {needed}=True")
     if as_names(estimator.unpenalised) and not penalised:
         raise ValueError("unpenalised has no effect without l1, l2 or cv")
     if estimator.site_intercepts and kind == "cox":

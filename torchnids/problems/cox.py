@@ -39,9 +39,13 @@ class Cox(Family):
         means = sets.means(design)
         expected = design * sets.exposure(np.ones((len(means), 1))) - sets.exposure(means)
         gradients = sets.hazards[:, None] * expected
-        typical = np.add.reduceat(means, sets.first_terms) / sets.ties[:, None]
-        gradients[sets.events] -= design[sets.events] - typical[sets.event_moments]
+        gradients[sets.events] -= sets.residuals(design, means)
         return gradients
+
+    def schoenfeld(self, design: np.ndarray, scores: np.ndarray, rows: Outcomes) -> np.ndarray:
+        """Schoenfeld's residual for each row with an event."""
+        sets = _RiskSets(scores, rows, self.counts)
+        return sets.residuals(design, sets.means(design))
 
     def margins(self, move: np.ndarray, rows: Outcomes) -> tuple[np.ndarray, np.ndarray]:
         events, scores = np.flatnonzero(rows.targets), move[:, 0]
@@ -76,6 +80,11 @@ class _RiskSets:
     def means(self, design: np.ndarray) -> np.ndarray:
         """For each term, the mean row of its risk set, weighted by risk."""
         return self._sums(design * self._risks[:, None]) / self.sizes
+
+    def residuals(self, design: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Each event's row, less the `means` of the terms at its time."""
+        typical = np.add.reduceat(means, self.first_terms) / self.ties[:, None]
+        return design[self.events] - typical[self.event_moments]
 
     def exposure(self, values: np.ndarray) -> np.ndarray:
         """For each row, the sum of `values` over the terms that it is at risk in, by its share in each."""

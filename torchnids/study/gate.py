@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 
 class Gate:
-    """Every rank calls each method together. `ranks` is there to be asked who is who, and not to send."""
+    """All ranks call a method that sends together. `ranks` is there to say who is who, and not to send."""
 
     def __init__(self, ranks: Ranks | None = None) -> None:
         self.ranks = ranks or Alone()
@@ -58,7 +58,7 @@ class Gate:
         return gate
 
     def network(self, agents: int, topology: Any) -> Network:
-        return Network(self.ranks, agents, topology, MixingOptions(), fused=False)
+        return Network(self.ranks, agents, topology, MixingOptions(gossip="exact"), fused=False)
 
     def admit(self, sets: Sequence[Rows], detail: Detail, cure: str = "") -> None:
         """Let sums over each of these sets of rows pass from now on, or raise on every rank."""
@@ -76,6 +76,10 @@ class Gate:
                 return False
             self.row_sets = extended
         return True
+
+    def would_admit(self, rows: Rows, detail: Detail) -> bool:
+        """For this rank alone, and for rows of one site that have been admitted before."""
+        return self.row_sets is None or not self.row_sets.extended(_known([rows]), detail)[1]
 
     def sum(self, *parts: Any, over: Sequence[Rows], detail: Detail = Detail.COLUMNS) -> list[np.ndarray]:
         """The total of each of `parts`, in one exchange. `over` has each set of rows that they sum."""

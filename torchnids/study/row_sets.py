@@ -18,6 +18,8 @@ class Detail(IntEnum):
     """Each column, by itself and times the target, as a gradient does."""
     PRODUCTS = 3
     """Each column times each other, as a Hessian does."""
+    ESTIMATES = 4
+    """The coefficients of these rows alone, which end up in a report."""
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,17 @@ _EVERY_FILE = {
     "cleaning (SITE: before a value, as in south:chol=0, is for that site only)": CLEANING,
 }
 _FOR_CHECK = {flag.name for flag in (*COLUMNS, *FEDERATION, *DISCLOSURE, JSON)} - {"test-fraction"}
-_FOR_CHECK |= {"model", "time", "offset", "exposure", "weights", "agent-column", "own-files", "timeout"}
+_FOR_CHECK |= {
+    "model",
+    "event",
+    "time",
+    "offset",
+    "exposure",
+    "weights",
+    "agent-column",
+    "own-files",
+    "timeout",
+}
 COMMANDS = {
     "check": Command(
         "Show each site's data beside the others', and what would mislead a fit.",

@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from torchnids.cli.flags import READING, defaults
 from torchnids.cli.flags.kinds import flag_name
 from torchnids.cli.flags.model import NETWORK
+from torchnids.study.models.model import WITH_CLASSES
 from torchnids.study.models.penalties import STRENGTHS
 from torchnids.transport.ranks import Ranks
 
 EXAMPLE_L2 = 0.01
-_NEEDS = {"robust": "inference", "confidence": "inference", "cv_rule": "cv", "weight_kind": "weights"}
+_NEEDS = dict.fromkeys(("robust", "confidence", "cluster", "by_site", "time_transform"), "inference")
+_NEEDS |= {"cv_rule": "cv", "weight_kind": "weights", "share_estimates": "by_site"}
 
 
 def settle_model(settings: Namespace) -> list[str]:
@@ -35,6 +37,8 @@ def settle_model(settings: Namespace) -> list[str]:
 def refuse_what_is_not_secure(settings: Namespace, ranks: Ranks) -> None:
     if settings.gossip not in ("auto", "exact"):
         ranks.refuse_if_secure(f"--gossip {settings.gossip}", "use --gossip exact, or leave it out")
+    if settings.share_estimates:
+        ranks.refuse_if_secure("--share-estimates", "use --by-site alone, which tests from totals")
     if settings.site_intercepts:
         cure = "use one intercept for all, or a federation that is not secure"
         ranks.refuse_if_secure("--site-intercepts, whose sums are one site's own,", cure)
@@ -89,6 +93,12 @@ def _refuse_mismatches(settings: Namespace) -> None:
     for key, only in (("time", "cox"), ("exposure", "poisson")):
         if getattr(settings, key) and model != only:
             raise ValueError(f"--{key} is for --model {only}, not {model}; leave one of them out")
+    if settings.time_transform != usual["time_transform"] and model != "cox":
+        raise ValueError(f"--time-transform is for --model cox, not {model}; leave it out")
+    if settings.event and model not in ("auto", *WITH_CLASSES):
+        raise ValueError(f"--event is for a target with two classes, but --model {model} predicts numbers")
+    if settings.by_site and len(settings.data) < 2 and not (settings.data and _has_sites(settings)):
+        raise ValueError("--by-site needs sites: give a file for each, or --agent-column")
     if settings.offset and model == "auto":
         raise ValueError("--offset needs the --model to be named, such as poisson, since it is on its scale")
     if model == "cox" and settings.site_intercepts:

@@ -48,6 +48,7 @@ MODEL = [
     Flag("unpenalised", str, [], "columns that no penalty touches", "COLUMN,...", repeat=True),
     Flag("site-intercepts", bool, False, "give each site an intercept of its own, unpenalised"),
     Flag("time", str, None, "for cox: the time to the event in --target, or to censoring", "COLUMN"),
+    Flag("event", str, None, "of a target's two values, the event (default: the second in order)", "VALUE"),
     Flag("offset", str, None, "a column added to each row's score as it is", "COLUMN"),
     Flag("exposure", str, None, "for poisson: time or number at risk; its log is the offset", "COLUMN"),
     Flag("weights", str, None, "a column of row weights", "COLUMN"),
@@ -56,11 +57,15 @@ MODEL = [
 ANSWERS = [
     Flag("inference", bool, False, "a table with standard errors, from all rows; shares sums of products"),
     Flag("robust", bool, False, "sandwich (HC0) standard errors"),
+    Flag("cluster", str, None, "errors that allow for rows of one patient or ward being alike", "COLUMN"),
+    Flag("by-site", bool, False, "compare the sites' own estimates, with Cochran's Q and I2"),
+    Flag("time-transform", ("identity", "log"), "identity", "for the test of proportional hazards"),
     Flag("confidence", _CONFIDENCE, 0.95, "the level of the intervals", "LEVEL"),
     Flag("reference", _reference, [], "compare with this category", "COLUMN=CATEGORY", repeat=True),
     Flag("cv", _FOLDS, None, "scale the penalty by cross-validation; shares sums of products", "K"),
     Flag("cv-rule", ("min", "1se"), "min", "1se: the strongest within a standard error of the best"),
 ]
+SHARE_ESTIMATES = Flag("share-estimates", bool, False, "for --by-site: let the others see this site's own")
 SOLVER = [
     Flag("method", METHODS, "auto", "auto, newton, nids, accelerated, opapc, extra, admm, ...", "NAME"),
     Flag("gossip", _gossip, "auto", "mixing rounds an iteration, chebyshev or exact", "auto|N|NAME"),
@@ -82,4 +87,4 @@ NETWORK = [
 
 PROBLEM_GROUPS = {"model": MODEL}
 """For both `fit` and `plan`."""
-FIT_GROUPS = {"answers": ANSWERS, "solver": SOLVER, "network": NETWORK}
+FIT_GROUPS = {"answers": [*ANSWERS, SHARE_ESTIMATES], "solver": SOLVER, "network": NETWORK}

@@ -29,7 +29,7 @@ def summarise_sites(report: CheckReport) -> list[dict[str, Any]]:
         for name, profile in profiles.items():
             column = sites[name]["columns"][first.name] = _column(profile, counted)
             if counted and len(levels) == 2:
-                event = in_order(levels)[1]
+                event = report.event or in_order(levels)[1]
                 events = _count(column, event) if not profile.blurred else None
                 sites[name] |= {"event": f"{first.name} = {event}", "events": events}
     return list(sites.values())

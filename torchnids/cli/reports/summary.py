@@ -62,6 +62,7 @@ def summarise(
         "references": terms.references,
         "target": rows.schema.target,
         "classes": rows.schema.classes,
+        "event": rows.schema.event if objective.outputs == 1 else None,
         "model": model.kind,
         "l1": objective.penalties.l1,
         "l2": objective.penalties.l2,
@@ -84,11 +85,16 @@ def summarise(
         "out": ending["out"],
     }
     if inference is not None:
-        about = ("ratio", "robust", "confidence", "degrees_of_freedom")
+        about = ("ratio", "robust", "confidence", "degrees_of_freedom", "clusters")
         report |= {
             "table": inference.table,
             "inference": {key: getattr(inference, key) for key in about},
+            "column_tests": inference.column_tests,
         }
+        if objective.kind == "cox":
+            report["proportional_hazards"] = inference.proportional_hazards
+        if inference.sites:
+            report |= {"site_estimates": inference.sites.estimates, "heterogeneity": inference.sites.tests}
     if path := run.path:
         report["cv"] = {"folds": path.folds, "rule": path.rule, "chosen": path.chosen, "path": path.points()}
     return report, model
@@ -118,8 +124,17 @@ def describe_study(study: Study, settings: Namespace) -> list[tuple[str, str]]:
     return [
         ("data", f"{source}: {rows.total:,} training rows, {rows.schema.width:,} features"),
         ("model", f"{model_name(objective)}; {', '.join(terms)}"),
+        *_event(objective),
         ("agents", f"{len(rows.names):,} with {each} {'here' if study.gate.secure else 'each'}; {graph}"),
     ]
+
+
+def _event(objective: Objective) -> list[tuple[str, str]]:
+    classes, target = objective.schema.classes, objective.schema.target
+    if not classes or objective.outputs > 1:
+        return []
+    other = f"and {classes[0]} is censored" if objective.kind == "cox" else f"against {classes[0]}"
+    return [("event", f"{target} = {classes[1]}, {other}")]
 
 
 def describe_fit(

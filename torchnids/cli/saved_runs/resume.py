@@ -25,6 +25,7 @@ from torchnids.topology.graph import FAMILIES
 from torchnids.transport.clear import Clear
 
 _OF_THIS_LAUNCH = ("out", "json", "quiet", "device", "timeout", "resume", "federation", "site", "key")
+_OF_THIS_SITE = "share_estimates"  # A run that is resumed may be another rank's.
 FIXED = [*(flag.key for flag in MODEL + ANSWERS + NETWORK), *CHOSEN, "seed"]
 """The settings that a run keeps to its end."""
 _SHAPING = [
@@ -78,7 +79,9 @@ def inherit(given: dict[str, Any], place: Path, record: dict[str, Any]) -> dict[
 
 
 def make_record(settings: Namespace, study: Study, reason: str) -> dict[str, Any]:
-    saved = {key: value for key, value in vars(settings).items() if key not in _OF_THIS_LAUNCH}
+    saved = {
+        key: value for key, value in vars(settings).items() if key not in (*_OF_THIS_LAUNCH, _OF_THIS_SITE)
+    }
     saved["data"] = [os.path.abspath(name) for name in settings.data]
     if settings.topology.lower() not in FAMILIES:
         saved["topology"] = os.path.abspath(settings.topology)

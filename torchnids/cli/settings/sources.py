@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import glob
+import os
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
@@ -74,6 +75,7 @@ def find_sources(settings: Namespace, gate: Gate) -> Sources:
             "the number of files (see --own-files)": own or len(files),
             "--min-count": roles.min_count,
             "--match-case": roles.match_case,
+            "--event": roles.event,
             "the use of --time, --offset, --exposure and --weights": sorted(roles.extras),
         }
     )
@@ -84,8 +86,9 @@ def find_sources(settings: Namespace, gate: Gate) -> Sources:
     names = everyone = [settings.site] if federated else [*map(stem, files)]
     if by_site:
         told = gate.names([[gate.ranks.rank, name] for name in names])
-        if len({name_key(name) for _, name in told}) < len(told):
-            told = [[rank, str(agent)] for agent, (rank, _) in enumerate(told)]
+        if not _distinct([name for _, name in told]):
+            paths = gate.names([[stem(file), *_folders(file)] for file in files])
+            told = [[rank, name] for (rank, _), name in zip(told, _by_folder(paths, settings), strict=True)]
         names, everyone = [name for rank, name in told if rank == gate.ranks.rank], [name for _, name in told]
     with gate.together():
         if by_site and settings.agent_column is not None:
@@ -103,8 +106,10 @@ def find_sources(settings: Namespace, gate: Gate) -> Sources:
         partial(read_table, file, reading_options(settings, name), expected)
         for file, name in zip(files, names, strict=True)
     ]
-    classify = None if settings.model == "auto" else settings.model in WITH_CLASSES
-    least_squares = settings.model in ("auto", *REGRESSIONS) and not (settings.time or settings.exposure)
+    classify = (bool(settings.event) or None) if settings.model == "auto" else settings.model in WITH_CLASSES
+    least_squares = settings.model in ("auto", *REGRESSIONS) and not (
+        settings.time or settings.exposure or classify
+    )
     return Sources(readers or [_example], roles, names if by_site else None, classify, least_squares)
 
 
@@ -125,6 +130,32 @@ def agent_rows(sources: Sources, settings: Namespace, nodes: int | None, gate: G
     return rows
 
 
+def site_of(file: str, known: Iterable[str]) -> str | None:
+    """The one of the `known` sites that `fit` would have named after this file's folders."""
+    keys, folders = set(map(name_key, known)), _folders(file)
+    names = [*folders, *(f"{folder}/{stem(file)}" for folder in folders[:1])]
+    return None if name_key(stem(file)) in keys else next((n for n in names if name_key(n) in keys), None)
+
+
+def _folders(file: str) -> list[str]:
+    """The nearest first."""
+    return [folder.name for folder in Path(os.path.abspath(file)).parents if folder.name]
+
+
+def _by_folder(paths: list[list[str]], settings: Namespace) -> list[str]:
+    """For files that share a name: the nearest folders that tell them apart, or else their numbers."""
+    choices = [list(level) for level in zip(*paths, strict=False)]
+    choices.append(["/".join(path[1::-1]) for path in paths])
+    numbers = [str(number) for number in range(len(paths))]
+    names = next((names for names in choices if _distinct(names)), numbers)
+    meant = {site for flag in READING + CLEANING for site in flag.sites(getattr(settings, flag.key))}
+    return numbers if meant & set(numbers) - set(names) else names  # Flags may call the sites by number.
+
+
+def _distinct(names: list[str]) -> bool:
+    return len(set(map(name_key, names))) == len(names)
+
+
 def _roles(settings: Namespace, federated: bool, sending: bool) -> Roles:
     min_count = FEDERATION_MIN_COUNT * federated if settings.min_count is None else settings.min_count
     min_cell = (settings.min_count or 0) * sending if settings.min_cell is None else settings.min_cell
@@ -143,6 +174,7 @@ def _roles(settings: Namespace, federated: bool, sending: bool) -> Roles:
         rules=cleaning_rules(settings),
         min_count=min_count,
         min_cell=min_cell,
+        event=settings.event,
     )
 
 

@@ -81,9 +81,9 @@ Profiles = dict[str, dict[str, Profile]]
 
 
 def columns_of(site: SiteTable) -> dict[str, Column]:
-    """The columns to check: all that are in use, but the one that names the site."""
+    """The columns to check: all that are in use, but those that name the site or a cluster."""
     columns = {site.target_key: site.target} if site.target_read else {}
-    columns |= {site.extra_keys[role]: column for role, column in site.extras.items()}
+    columns |= {site.extra_keys[role]: column for role, column in site.extras.items() if role != "cluster"}
     added = site.owner_key or (SITE_COLUMN if site.roles.site_intercepts else None)
     return columns | {key: column for key, column in site.columns.items() if key != added}
 

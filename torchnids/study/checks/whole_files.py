@@ -23,6 +23,8 @@ class CheckReport:
     findings: Findings
     problems: list[str]
     """What would stop `fit`, but for missing cells."""
+    event: str | None
+    """The class that `fit` would take as the event, if the files get that far."""
 
 
 def check_files(sources: Sources, gate: Gate) -> CheckReport:
@@ -49,13 +51,15 @@ def check_files(sources: Sources, gate: Gate) -> CheckReport:
     with blaming_memory_on(found.paths):
         findings = run_checks(found, parts, thorough=True)
     between: list[Exception] = []
+    event = None
     if views:
         with noting(between):
-            findings.notes += pool_schema(views, found.target, roles)[1]
+            schema, notes = pool_schema(views, found.target, roles)
+            findings.notes, event = findings.notes + notes, schema.event
     problems += map(str, unpacked(between))
     rows = {part.name: len(part.rows) for part in parts}
     if not gate.secure:
         rows = dict(found.publish([*rows.items()], rows.values()))
     elif others := [sites[OTHER_SITES].rows for sites in findings.profiles.values() if OTHER_SITES in sites]:
         rows[OTHER_SITES] = max(others)
-    return CheckReport(rows, findings, [*dict.fromkeys(problems)])
+    return CheckReport(rows, findings, [*dict.fromkeys(problems)], event)

@@ -45,7 +45,7 @@ class NewtonFit:
         max_iter: int,
         used: np.ndarray | None = None,
     ) -> None:
-        self.objective = objective
+        self.objective, self.weight = objective, math.nan  # The weight is that of all ranks' rows.
         self.separation: Separation | None = None
         self.whitening = how if isinstance(how, Whitening) else None
         self.rows = Likelihood(objective, used=used, basis=self.whitening.basis if self.whitening else None)
@@ -99,6 +99,7 @@ class NewtonFit:
 
     def take(self, totals: Sequence[np.ndarray]) -> None:
         weight, overflow, loss, gradient, upper, tallies = totals
+        self.weight = float(weight)
         for move, (lose, gain, fail_to_gain) in zip(self._moves(), tallies, strict=True):
             # The hinge loss stops falling, so it is only spoilt if all its rows can be set apart.
             if gain and not lose and not (fail_to_gain and self.objective.kind == "svm"):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from torchnids.files.table import listed
 from torchnids.study.fitting.newton_steps import NewtonFit, Separation, take_steps
 from torchnids.study.gate import Gate
@@ -32,6 +34,27 @@ def cause(objective: Objective, separation: Separation) -> str:
     return f"the training rows are separable ({evidence}), so {so}"
 
 
+def eventless_sites(objective: Objective, gate: Gate) -> str | None:
+    """The sites whose intercepts have no limit, in words. Every rank calls this together."""
+    schema, sample = objective.schema, objective.sample
+    if schema.site_column is None:
+        return None
+    span, names = schema.spans[schema.site_column], np.array(schema.columns[schema.site_column])
+    kinds = (
+        sample.targets[:, None] == range(len(schema.classes))
+        if schema.classes
+        else sample.targets[:, None] > 0
+    )
+    kinds = np.c_[np.ones(len(sample)), kinds] * sample.row_weights[:, None]
+    (has,) = gate.any(sample.features[:, span.start : span.stop].T @ kinds)
+    lacks = has[:, :1] & ~has[:, 1:]
+    what = [f"no row with {schema.target} = {one}" for one in schema.classes or ()] or ["no events"]
+    found = [
+        f"{listed(names[at].tolist())} has {text}" for at, text in zip(lacks.T, what, strict=True) if at.any()
+    ]
+    return " and ".join(found) or None
+
+
 def explain(
     objective: Objective,
     separation: Separation,
@@ -45,7 +68,9 @@ def explain(
     if separation.complete:
         merge = "use fewer columns, and none that gives the outcome away (--drop)"
     cure = "add a penalty, such as --l2 0.01"
-    if objective.penalties.bound_coefficients:
+    if sites := eventless_sites(objective, gate):
+        cure = f"site {sites}, and no penalty reaches its intercept: leave out the site, or --site-intercepts"
+    elif objective.penalties.bound_coefficients:
         cure = f"no penalty reaches --unpenalised columns or --site-intercepts: leave that out, or {merge}"
     elif inference:
         cure = f"{merge}; or leave out --inference and {cure}"

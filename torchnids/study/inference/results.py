@@ -64,11 +64,13 @@ class Inference:
         with np.errstate(over="ignore"):
             return tuple(np.exp(logs + (np.nan if row["term"] == INTERCEPT else 0)).tolist())
 
-    def with_ratios(self) -> list[dict[str, Any]]:
+    def with_ratios(self, rows: list[dict[str, Any]] | None = None) -> list[dict[str, Any]]:
+        """The table, or other `rows` like its own."""
+        rows = self.table if rows is None else rows
         if self.ratio is None:
-            return self.table
+            return rows
         keys = [self.ratio.replace(" ", "_") + end for end in ("", "_lower", "_upper")]
-        return [row | dict(zip(keys, self.ratios(row), strict=True)) for row in self.table]
+        return [row | dict(zip(keys, self.ratios(row), strict=True)) for row in rows]
 
 
 def interval_texts(middle: float, lower: float, upper: float, digits: int) -> list[str]:

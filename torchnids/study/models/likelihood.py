@@ -5,20 +5,20 @@ The rows are standardised a block at a time, as they are needed, so a large tabl
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from torchnids.problems.cox import at_risk
+from torchnids.problems.cox import Cox, at_risk
 from torchnids.problems.families import Derivatives, OneScore, Outcomes
 from torchnids.study.models.objective import Objective
 from torchnids.study.rows.sample import Sample
 
 _BLOCK = 1 << 16  # Numbers in a block: it should stay in the processor's cache.
 _KEPT = 1 << 20  # Numbers in a table whose blocks are made once and kept.
-_NO_MOVE = 1e-9  # Of a margin, relative to the length of the move.
+_NO_MOVE, _GAIN = 1e-9, 1e-4  # Of a margin, relative to the length of the move.
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class _Block:
     design: np.ndarray
     offset: np.ndarray | float
     outcomes: Outcomes
+    rows: Any
+    """Their places in the sample."""
 
     def scores(self, x: np.ndarray) -> np.ndarray:
         return self.design @ x.T + self.offset
@@ -48,7 +50,7 @@ class Likelihood:
         self._sample = objective.sample if sample is None else sample
         self._weights, self.ids = self._sample.row_weights, self._sample.ids_where(used)
         used = self._weights > 0 if used is None else used & (self._weights > 0)
-        self.weight = float(self._weights @ used)
+        self.used, self.weight = used, float(self._weights @ used)
         self.width = objective.shape[1] if basis is None else basis.shape[1]
         self._parts = list(self._cut(used))
         small = len(used) * objective.shape[1] <= _KEPT
@@ -77,23 +79,55 @@ class Likelihood:
             total += block.design.T * block.outcomes.weights @ block.design
         return total
 
-    def scatter(self, x: np.ndarray) -> tuple[np.ndarray, float]:
-        """The sum of the squares of the rows' gradients, and Pearson's statistic where there is one."""
-        total, pearson = np.zeros((x.size, x.size)), 0.0
+    def pearson(self, x: np.ndarray) -> float:
+        """Pearson's statistic, where there is one."""
+        if not isinstance(family := self._family, OneScore):
+            return 0.0
+        return sum(family.pearson(block.scores(x), block.outcomes) for block in self._blocks())
+
+    def gradient_products(self, x: np.ndarray) -> tuple[np.ndarray, int]:
+        """The sum of the outer products of the rows' gradients, or of the clusters', and the clusters."""
+        from scipy.sparse import csr_array
+
+        total, labels = np.zeros((x.size, x.size)), self._sample.cluster
+        known = np.zeros(0) if labels is None else np.unique(labels[self.used])
+        by_cluster = np.zeros((len(known), x.size))
         for block in self._blocks():
-            scores, rows = block.scores(x), block.outcomes
-            gradients = self._family.row_gradients(block.design, scores, rows)
-            total += (
-                gradients.T * (rows.weights if self._objective.loss.counts else rows.weights**2) @ gradients
-            )
-            pearson += self._family.pearson(scores, rows) if isinstance(self._family, OneScore) else 0.0
-        return total, pearson
+            gradients = self._family.row_gradients(block.design, block.scores(x), block.outcomes)
+            weights = block.outcomes.weights
+            if labels is None:
+                total += gradients.T * (weights if self._objective.loss.counts else weights**2) @ gradients
+            else:
+                found, places = np.unique(labels[block.rows], return_inverse=True)
+                adding = csr_array((weights, (places, np.arange(len(places)))))
+                by_cluster[np.searchsorted(known, found)] += adding @ gradients
+        return total + by_cluster.T @ by_cluster, len(known)
+
+    def trend_sums(self, x: np.ndarray, transform: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Over Cox's events, with t their transformed time: (1, t) times (1, t, Schoenfeld's residual)."""
+        assert isinstance(self._family, Cox)
+        total = np.zeros((2, 2 + x.size))
+        for block in self._blocks():
+            rows, events = block.outcomes, block.outcomes.targets > 0
+            assert rows.time is not None
+            line = np.column_stack([np.ones(events.sum()), transform(rows.time[events])])
+            residuals = self._family.schoenfeld(block.design, block.scores(x), rows)
+            total += line.T * rows.weights[events] @ np.hstack([line, residuals])
+        return total
+
+    def gaining(self, move: np.ndarray) -> np.ndarray:
+        """Which rows a move that harms none sets apart. It is for losses that are sums over rows."""
+        found = np.zeros(len(self.used), dtype=bool)
+        for block in self._blocks():
+            scores = block.design @ (move.T / np.linalg.norm(move))
+            found[block.rows] = self._family.margins(scores, block.outcomes)[0] > _GAIN
+        return found
 
     def _tally(self, block: _Block, move: np.ndarray) -> np.ndarray:
         if not (length := np.linalg.norm(move)):
             return np.zeros(3)
         least, most = self._family.margins(block.design @ (move.T / length), block.outcomes)
-        return np.array([(least < -_NO_MOVE).sum(), (most > 1e-4).sum(), (least <= _NO_MOVE).sum()])
+        return np.array([(least < -_NO_MOVE).sum(), (most > _GAIN).sum(), (least <= _NO_MOVE).sum()])
 
     def _cut(self, used: np.ndarray) -> Iterator[Any]:
         sample, rows = self._sample, np.flatnonzero(used)
@@ -123,4 +157,4 @@ class Likelihood:
             design -= design.mean(0)
         design = design if self._basis is None else design @ self._basis
         time = None if sample.time is None else sample.time[rows]
-        return _Block(design, offset, Outcomes(targets, self._weights[rows], time))
+        return _Block(design, offset, Outcomes(targets, self._weights[rows], time), rows)

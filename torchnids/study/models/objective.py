@@ -133,7 +133,7 @@ class Objective:
                 raise ValueError(f"no training row has an event in {self.schema.target!r}; check --target")
             if event != "1":
                 self.notes.append(
-                    f"{event!r} is taken as the event and {censored!r} as censored; see --recode"
+                    f"{event!r} is taken as the event and {censored!r} as censored; see --event"
                 )
 
     def _log_rate(self, events: float, exposure: float, negative: float) -> float:

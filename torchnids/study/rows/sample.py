@@ -19,6 +19,8 @@ class Sample:
     weights: np.ndarray | None = None
     offset: np.ndarray | None = None
     time: np.ndarray | None = None
+    cluster: np.ndarray | None = None
+    """A number that rows share if their errors may be alike."""
     ids: np.ndarray | None = None
     """The numbers by which the gate knows these rows, if it keeps track of them."""
 

@@ -84,6 +84,10 @@ def read_rows(sources: Sources, split: Split, gate: Gate) -> AgentRows:
             starts = dict(zip(sites, np.cumsum([0, *(len(s.table.rows) for s in sites)]), strict=False))
             gate.row_sets = _row_sets(found.parts(), starts)
         training, testing = (_encode(schema, parts, targets, starts) for parts in (train, test))
+        if training.cluster is not None and (names is not None or roles.agent_column is not None):
+            training = replace(training, cluster=training.cluster * len(train) + training.sites)
+        elif training.cluster is not None and gate.ranks.size > 1:
+            raise ValueError("--cluster needs a cluster's rows in one process; give sites, or start one rank")
         sizes, numbers = [len(part.rows) for part in train], _stored_order(training, roles)
         checksum = sum(
             _checksum(agent, *(values[end - size : end] for values in numbers))

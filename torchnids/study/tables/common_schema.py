@@ -9,6 +9,7 @@ from torchnids.files.faults import noting, raise_all
 from torchnids.files.table import MAX_FEATURES, listed, listed_names, name_key, nearest
 from torchnids.study.tables.category_codes import union
 from torchnids.study.tables.columns import check_categories
+from torchnids.study.tables.event import with_event_last
 from torchnids.study.tables.schema import Schema, in_order
 from torchnids.study.tables.site_table import SITE_COLUMN, Roles
 
@@ -35,15 +36,17 @@ def pool_schema(sites: list[dict[str, Any]], target: str, roles: Roles) -> tuple
     classes = None
     if found := [site["classes"] for site in sites if site["classes"] is not None]:
         classes = in_order(union(found))
-        if classes == ["1"] and "time" in roles.extras:  # No row is censored.
-            classes = ["0", "1"]
+        with noting(faults):
+            classes, remarks = with_event_last(classes, names[target], roles) if classes else (classes, [])
+            notes += remarks
         if len(classes) == 1:
             faults.append(
                 ValueError(f"the target {names[target]!r} has one class only, {classes[0]!r}; check --target")
             )
     raise_all(faults)
     schema = Schema(names[target], classes, columns, range(0), first["indexed_as"], roles.match_case)
-    schema.extras, schema.site_column = dict(roles.extras), site_key and names[site_key]
+    schema.extras = {role: name for role, name in roles.extras.items() if role != "cluster"}
+    schema.site_column = site_key and names[site_key]
     schema.rules, schema.agent_column = roles.rules, roles.agent_column
     if first["indices"] is not None:
         schema.indices = range(min(s["indices"][0] for s in sites), max(s["indices"][1] for s in sites))

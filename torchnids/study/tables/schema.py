@@ -48,6 +48,11 @@ class Schema:
         codes = any(are_codes(found) for found in self.columns.values() if found)
         return bool({"offset", "exposure"} & set(self.extras) or self.site_column or self.rules or codes)
 
+    @property
+    def event(self) -> str | None:
+        """Of two classes, the one whose odds or hazard a model gives."""
+        return self.classes[1] if self.classes and len(self.classes) == 2 else None
+
     def stored(self) -> dict[str, Any]:
         """This part of model.json."""
         indices = {"format": self.indexed_as, "start": self.indices.start, "stop": self.indices.stop}

@@ -44,6 +44,8 @@ class Roles:
     """Nothing about fewer rows than this may leave a site."""
     min_cell: int = 0
     """The same for a bare count that can be worked out from the sums, such as of one category's events."""
+    event: str | None = None
+    """Of a target with two values, the one whose odds or hazard is modelled."""
 
 
 @dataclass

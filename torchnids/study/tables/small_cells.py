@@ -28,7 +28,7 @@ def small_cells(part: SiteRows, detail: Detail, least: int) -> str:
         if 0 < (missing := np.count_nonzero(np.isnan(column.values)[part.rows])) < least:
             found.append((int(missing), f"no {site.table.names[key]!r}"))
     labels, members, of_target = _groups(part, detail)
-    crossed = len(labels) if detail is Detail.PRODUCTS else of_target
+    crossed = len(labels) if detail >= Detail.PRODUCTS else of_target
     cells = (members[:, :crossed].T @ members).tocoo()
     small = (cells.data > 0) & (cells.data < least) & (cells.row < cells.col)
     for count, one, other in zip(cells.data[small], cells.row[small], cells.col[small], strict=True):

@@ -55,6 +55,15 @@ def small_groups(part: SiteRows, detail: Detail = Detail.COLUMNS) -> list[Except
                     "remove them, or lower --min-count"
                 )
             )
+    if "cluster" in site.extras and detail >= Detail.PRODUCTS:
+        sizes = np.unique(site.extras["cluster"].values[part.rows], return_counts=True)[1]
+        if len(sizes) < least and sizes.min() < least:
+            problem = f"has only {len(sizes)} clusters, and one of {_rows(int(sizes.min()))}"
+            faults.append(
+                ValueError(f"{where} {problem}, fewer than --min-count {least}; merge it with --recode")
+            )
+    if detail is Detail.ESTIMATES and small_cells(part, Detail.COLUMNS, least):
+        faults.append(ValueError(f"{where} has too few events in some category for an estimate of its own"))
     if not faults and (group := outweighed(part, detail)):
         problem = f"one row has nine tenths of the weight of {group}, so their sums would show that row"
         faults.append(ValueError(f"{where}: {problem}; cap the weights, or pass --min-count 0"))
