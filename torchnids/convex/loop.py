@@ -14,6 +14,7 @@ from torchnids.convex.iteration import Iteration
 from torchnids.convex.result import Result
 from torchnids.engine.membership import Membership
 from torchnids.mixing.network import NetworkChange
+from torchnids.transport.clear import Clear
 
 
 class Loop:
@@ -31,7 +32,7 @@ class Loop:
         self.result, self.iteration, self.runner = result, iteration, iteration.runner
         self.max_iter, self.tol, self.check_every, self.callback = max_iter, tol, check_every, callback
         self.ranks, self.membership = self.runner.network.ranks, Membership(self.runner)
-        self.stoppable = any(self.ranks.gather(callback is not None))
+        self.stoppable = any(self.ranks.gather(callback is not None, clear=Clear.SETTINGS))
         self.pending: list[int] = []  # The iterations at which the network is still to change.
 
     def run(self, changes: Mapping[int, NetworkChange]) -> None:
@@ -84,7 +85,8 @@ class Loop:
         stop = self.callback is not None and bool(self.callback(result))
         if result.status == "running" and self.stoppable:
             wish = torch.tensor([float(stop)], device="cpu")
-            result.status = "stopped" if self.ranks.max(wish, "the stopping check") else "running"
+            if self.ranks.max(wish, "the stopping check", Clear.DECISIONS):
+                result.status = "stopped"
         return result.status != "running"
 
     def _next_check(self) -> int:

@@ -112,6 +112,7 @@ def plan(
     exchange no such matrix, and `precondition="full"`, which would, is not recommended.
     """
     ranks = Ranks(process_group, timeout)
+    ranks.refuse_if_secure("plan(), which lists the sites' constants,", 'call solve() with gossip="exact"')
     with ranks.together():
         if not isinstance(problem, Problem):
             raise ValueError(f"problem must be one of torchnids.problems, got {type(problem).__name__}")

@@ -25,6 +25,7 @@ from torchnids.mixing.options import MixingOptions
 from torchnids.problems import Problem
 from torchnids.problems.precondition import change_variables
 from torchnids.topology import Topology
+from torchnids.transport.clear import Clear
 from torchnids.transport.ranks import DEFAULT_TIMEOUT, Ranks
 
 _SMALL = 1 << 20  # Numbers touched in a step, below which a second thread only gets in the way.
@@ -102,7 +103,8 @@ def solve(
             problem = change_variables(problem, precondition, ranks)
             x = problem.to_y(x).contiguous()
         iteration = Iteration(problem, RuleRunner(method, rule, network, problem.dim, x), x, steps, c)
-        iteration.runner.primed = not any(ranks.gather(x0 is not None))  # Zeros need not be sent ahead.
+        # Zeros need not be sent ahead.
+        iteration.runner.primed = not any(ranks.gather(x0 is not None, clear=Clear.SETTINGS))
         result = Result(iteration)
         if resume is not None:
             result._resume(resume)

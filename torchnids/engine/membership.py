@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from torchnids.engine.runner import RuleRunner
+from torchnids.transport.clear import Clear
 
 _DOING, _HANDING_OVER = "the roll call", "the return of a site"
 _EXCHANGES_BETWEEN = 8
@@ -42,13 +43,22 @@ class Membership:
         self.period = _EXCHANGES_BETWEEN * options.local_steps
         self.returned_at: int | None = None  # The step count with which this rank last came back.
         self._called_at: int | None = None
+        self._any_returned_at: int | None = None
 
     @property
     def due(self) -> bool:
         """Whether the coming step of a training loop begins with a roll call."""
         steps = self.runner.steps
         on_time = self._called_at is None or (steps % self.period == 0 and steps != self._called_at)
-        return self.active and (on_time or self.ranks.away)
+        return self.active and (on_time or self.ranks.away or self.ranks.needs_quorum)
+
+    @property
+    def sits_out(self) -> bool:
+        """Whether to add no gradient to the coming step: a rank that has just returned has a stale one.
+
+        In a secure federation all sit out with it, or the total could be of two sites alone.
+        """
+        return (self._any_returned_at if self.ranks.secure else self.returned_at) == self.runner.steps
 
     def call_roll(self, member: Member, wait: bool = False) -> bool:
         """Settle who takes part, and return whether any rank came back. `wait` gives the lost time to."""
@@ -63,6 +73,8 @@ class Membership:
             self.network.connect_survivors(present)
             anyone_returned |= bool(roll.returned)
             self.take_in(member, roll.returned)
+        if anyone_returned:
+            self._any_returned_at = self.runner.steps
         return anyone_returned
 
     def take_in(self, member: Member, newcomers: frozenset[int]) -> None:
@@ -78,7 +90,7 @@ class Membership:
         back = ranks.rank in returned
         while not ranks.away:  # Again, if the rank that was to give is lost meanwhile.
             own = None if back else [runner.steps, runner.age, runner.rule.save_memory(), member.position()]
-            views = ranks.gather(own, _HANDING_OVER)
+            views = ranks.gather(own, _HANDING_OVER, Clear.MODEL)
             giver = next((rank for rank, view in enumerate(views) if view is not None), None)
             if giver is None:
                 return

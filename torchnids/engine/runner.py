@@ -24,6 +24,7 @@ class RuleRunner:
     """
 
     def __init__(self, method: str, rule: Rule, network: Network, width: int, like: Tensor) -> None:
+        network.options.refuse_if_secure(network.ranks)
         self.method, self.rule, self.network = method, rule, network
         self.steps = self.age = 0  # Since the run began, and since the rule was last started.
         self.steps_by_coordinate = False

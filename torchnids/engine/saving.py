@@ -20,6 +20,7 @@ from torchnids.methods.table import RULES
 from torchnids.mixing.base import LAYOUT_PREFIX
 from torchnids.mixing.options import holds_part_of_correction
 from torchnids.topology import Topology
+from torchnids.transport.clear import Clear
 
 FORMAT = 1
 DOING = "loading a state (every rank must load one)"
@@ -82,7 +83,7 @@ def restore(runner: RuleRunner, saved: Mapping[str, Any], reach: float) -> bool:
     """
     network, ranks = runner.network, runner.network.ranks
     same_agents = sum(saved["counts"]) == network.n
-    if all(ranks.gather(same_agents, DOING)):
+    if all(ranks.gather(same_agents, DOING, Clear.SETTINGS)):
         _restore_network(runner, saved)
     rows = {name: value for name, value in saved["state"].items() if not name.startswith(LAYOUT_PREFIX)}
     links = {name: value for name, value in saved["state"].items() if name not in rows}
@@ -96,7 +97,7 @@ def restore(runner: RuleRunner, saved: Mapping[str, Any], reach: float) -> bool:
         "links": fits_links(runner, saved, links),
         "unbalanced": holds_part_of_correction(links) or network.mixer.restarts_correction,
     }
-    everyone = ranks.gather(mine, DOING)
+    everyone = ranks.gather(mine, DOING, Clear.SETTINGS)
     runner.restart()
     for name in runner.state.keys() | rows.keys():
         runner.keep(name).copy_(
@@ -116,11 +117,12 @@ def restore(runner: RuleRunner, saved: Mapping[str, Any], reach: float) -> bool:
     if not fault and (correction := runner.rule.correction(runner.state)) is not None:
         total, size = balance.measure(correction, runner.state, network)
         eps = torch.finfo(runner.like.dtype).eps
-        if not total <= eps**0.5 * size + 16 * eps * sum(ranks.gather(reach, DOING)):
+        reach = float(ranks.sum(torch.tensor([reach], dtype=torch.float64, device="cpu"), DOING))
+        if not total <= eps**0.5 * size + 16 * eps * reach:
             fault = "the agents' states do not belong together, as if from different runs"
     if fault:
-        finite = all(ranks.gather(all(bool(value.isfinite().all()) for value in rows.values()), DOING))
-        if finite:
+        finite = all(bool(value.isfinite().all()) for value in rows.values())
+        if all(ranks.gather(finite, DOING, Clear.FAULTS)):
             runner.recover()
         else:
             runner.restart()

@@ -18,10 +18,11 @@ from torchnids.federation.addresses import Address, Proxy, parse_address, parse_
 from torchnids.federation.certificates import Certificate
 from torchnids.federation.keys import check_name
 from torchnids.text import decode
+from torchnids.transport.clear import FEWEST_SECURE_SITES
 from torchnids.transport.trees import tree_from
 
 FORMAT = 1
-FEWEST_SECURE_SITES, _MOST_SECURE_SITES = 3, 1000  # More would overflow the digits of a masked sum.
+_MOST_SECURE_SITES = 1000  # More would overflow the digits of a masked sum.
 _SECONDS = {"patience": 30.0, "grace": 60.0}
 
 

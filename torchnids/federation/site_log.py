@@ -24,8 +24,8 @@ class SiteLog:
     def __init__(self, site: str, path: Path | None) -> None:
         self._site, self._path = site, path
         self._lock = threading.RLock()
-        self._messages: Counter[tuple[str, str]] = Counter()
-        self._bytes: Counter[tuple[str, str]] = Counter()
+        self._messages: Counter[tuple[str, str, bool]] = Counter()
+        self._bytes: Counter[tuple[str, str, bool]] = Counter()
         self._events: Counter[tuple[str, str]] = Counter()
         self._totals_written_at = time.monotonic()
         self.bytes_sent = 0
@@ -34,9 +34,9 @@ class SiteLog:
             path.open("a").close()
         self._write("opened", format=FORMAT, site=site)
 
-    def count(self, to: str, doing: str, size: int) -> None:
+    def count(self, to: str, doing: str, size: int, masked: bool = False) -> None:
         with self._lock:
-            key = (to, re.sub(r"\s*\d+", "", doing))  # All steps are one kind of thing.
+            key = (to, re.sub(r"\s*\d+", "", doing), masked)  # All steps are one kind of thing.
             self._messages[key] += 1
             self._bytes[key] += size
             self.bytes_sent += size
@@ -56,8 +56,9 @@ class SiteLog:
 
     def write_totals(self) -> None:
         with self._lock:
-            for (to, kind), size in self._bytes.items():
-                self._write("sent", to=to, kind=kind, messages=self._messages[to, kind], bytes=size)
+            for (to, kind, masked), size in self._bytes.items():
+                messages = self._messages[to, kind, masked]
+                self._write("sent", to=to, kind=kind, masked=masked, messages=messages, bytes=size)
             for (event, text), times in self._events.items():
                 if times > 1:
                     self._write(event, text=text, repeats=times - 1)

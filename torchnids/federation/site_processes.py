@@ -128,8 +128,9 @@ class SharedTransport(Transport):
         return Quorum(*map(frozenset, self._share(call, doing)))
 
     def _share(self, work: Callable[[], Any], doing: str) -> Any:
-        value, lost, self.away = self._processes.run_on_first(
-            lambda: [work(), list(self._outside.lost), self._outside.away], doing
+        outside = self._outside
+        value, lost, self.away, self.needs_quorum = self._processes.run_on_first(
+            lambda: [work(), list(outside.lost), outside.away, outside.needs_quorum], doing
         )
         self.lost = set(lost)
         return value

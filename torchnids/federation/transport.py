@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import cache, cached_property, partial
 
 import torch
@@ -177,17 +178,21 @@ class SiteTransport(Transport):
         size: int | None,
         doing: str,
         check: Callable[[Bytes], object] = lambda data: None,
+        masked: bool = False,
     ) -> Bytes | None:
         """A collective's result, or None if this site is away and must answer for itself."""
         # A site that has returned could be at another place in its program, which must not pass unnoticed.
         label = frames.digest(kind, doing if self._survive else "")
         operation = self._operation(doing, RESUMING_LABEL if doing == RESUMING else label, check)
-        outcome = self._services.collectives.run(walk, size, operation)
+        outcome = self._services.collectives.run(walk, size, replace(operation, masked=masked))
         if outcome is None:
             self._go_on_alone(doing)
             return None
-        self._lose(set(range(self.size)) - outcome.members, doing)
+        self._agree_on_members(outcome.members, doing)
         return outcome.data
+
+    def _agree_on_members(self, members: frozenset[int], doing: str) -> None:
+        self._lose(set(range(self.size)) - members, doing)
 
     def _tree_to_use(self, tree: Tree | None) -> Tree | None:
         """None stands for the live sites' own tree."""

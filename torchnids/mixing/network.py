@@ -60,6 +60,8 @@ class Network:
         self.connect(topology, np.ones(self.n, bool))
 
     def connect(self, topology: Topology, present: np.ndarray) -> None:
+        if not (present.all() or self.ranks.survive):
+            self.ranks.refuse_if_secure("a sum with agents left out", "change the federation file instead")
         if hasattr(self, "mixer"):
             self.mixer.finish_exchanges()
         self.topology, self.present = topology, present
@@ -115,6 +117,10 @@ class Network:
         return topology, present
 
     def apply(self, change: NetworkChange) -> None:
+        if len(change.remove):
+            self.ranks.refuse_if_secure(
+                "removing an agent", "change the federation file between runs instead"
+            )
         with self.ranks.together("a change of the network"):
             topology, present = self.after(change, self.topology, self.present)
         absent = np.flatnonzero(~present).tolist()
@@ -151,10 +157,11 @@ class Network:
             ) from error
 
     def row_of(self, agent: int, rows: Tensor, doing: str) -> Tensor:
-        """That agent's row, on every rank. `rows` has one for each local agent."""
+        """That agent's row of what all are to hold alike. `rows` has one for each local agent."""
         own = 0 <= agent - self.first < self.k
         self.count_outside_steps(rows[0].nbytes)
-        return self.ranks.sum(rows[agent - self.first] if own else torch.zeros_like(rows[0]), doing)
+        row = rows[agent - self.first] if own else torch.zeros_like(rows[0])
+        return self.ranks.sum(row, doing, clear=Clear.MODEL)
 
     def presence(self, like: Tensor) -> Tensor | None:
         """Whether each local agent is present, on `like`'s device; None if all are."""
@@ -179,16 +186,20 @@ class Network:
         return (total[:-1] / total[-1]).view(len(blocks), -1)
 
     def gather(self, values: np.ndarray, doing: str = "set-up") -> np.ndarray:
-        """A value for each local agent, turned into one for each agent of every rank."""
+        """A value for each local agent, turned into one for each agent of every rank.
+
+        It hides nothing, so in a secure federation it is for step sizes and what sets them alone.
+        """
         everyone = torch.zeros(self.n, dtype=torch.float64, device="cpu")
         everyone[self.first : self.first + self.k] = torch.from_numpy(values)
-        return self.ranks.sum(everyone, doing).numpy()
+        return self.ranks.sum(everyone, doing, clear=Clear.STEP_SIZES).numpy()
 
     def maximum(self, values: np.ndarray) -> float:
         """The largest of the present agents' `values` by max-consensus: each round, take the neighbours'."""
         largest = np.max(values[self.present_locally] if self.present_locally.any() else values)
         if self.ranks.links is not None:  # A federation's maximum keeps to its links already.
-            return float(self.ranks.max(torch.tensor([largest], dtype=torch.float64, device="cpu")))
+            mine = torch.tensor([largest], dtype=torch.float64, device="cpu")
+            return float(self.ranks.max(mine, clear=Clear.STEP_SIZES))
         # One rank's agents share memory, so the rounds are between ranks and at most `size − 1` are needed.
         for _ in range(
             min(self.ranks.size - 1, self.links.graph.diameter_bound()) if self.links.sends else 0
@@ -202,6 +213,8 @@ class Network:
 
     def consensus_squared(self, deviation: Tensor, step: int) -> Tensor:
         """This rank's share of ‖x‖²_{I−W}, from the rows' distances to their mean. Not counted as traffic."""
+        if self.ranks.secure:  # No row may reach a neighbour. This is the norm for a complete graph.
+            return self.among_present(deviation).square().sum()
         weights = None
         if self.ranks.lost:
             weights = self.links.weights.copy()

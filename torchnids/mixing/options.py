@@ -120,6 +120,18 @@ class MixingOptions:
         mixer = self._exact_mean(tree(), base.fused) if self.gossip == "exact" else self._on_graph(base)
         return mixer if self.local_steps == 1 else LocalSteps(mixer, self.local_steps)
 
+    def refuse_if_secure(self, ranks: Ranks) -> None:
+        """Only plain sums over all sites can be masked."""
+        if self.gossip != "exact":
+            which = "relay gossip" if self.gossip == "relay" else "plain gossip"
+            ranks.refuse_if_secure(f"{which}, which talks to neighbours,", 'use gossip="exact"')
+        if self.compression in BITS:
+            what = f'compression="{self.compression}", which rounds partial sums,'
+            ranks.refuse_if_secure(what, 'leave it out, or in training use compression="rank4"')
+        if self.local_steps > 1 and ranks.survive:
+            what = "local_steps with survive, which sums the corrections that a lost site leaves behind,"
+            ranks.refuse_if_secure(what, "leave one of them out")
+
     def survives_by_flows(self, ranks: Ranks) -> bool:
         """Whether neighbours make up for a lost rank by themselves, with no roll call; none can return."""
         return self.features() == {"survive"} and ranks.links is None

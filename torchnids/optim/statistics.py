@@ -26,10 +26,12 @@ def statistics(layout: StateColumns, groups: Groups, finished: bool, own: dict[s
     """
     runner, network, like = layout.runner, layout.runner.network, layout.runner.like
     # Sums are float64, and so on the host: MPS has no such type.
-    sums = torch.zeros(4, dtype=torch.float64, device="cpu")
+    sums = torch.zeros(5, dtype=torch.float64, device="cpu")
     spread = sums.new_zeros(network.k)
     # Sums of the whole model would cost hundreds of low-rank steps. Those leave all agents with one model.
     low_rank = network.mixer if isinstance(network.mixer, LowRankReducer) else None
+    # The step has summed these gradients. A site that was lost since would show in the difference.
+    hides_gradients = network.ranks.secure and network.ranks.survive and low_rank is None
     for segment in layout.segments:
         group, state = groups.settings[segment.group], layout.state_of(segment)
         staged = Staged(segment, like, state.get("master"))
@@ -37,7 +39,7 @@ def statistics(layout: StateColumns, groups: Groups, finished: bool, own: dict[s
         step = max(1, (1 << 19) // max(network.counts))
         for start in range(0, staged.width, step):
             x, g = (staged.columns(parts, start, start + step) for parts in (staged.xs, staged.gs))
-            g = torch.zeros_like(g) if finished else g * gradient_sign(group)
+            g = torch.zeros_like(g) if finished or hides_gradients else g * gradient_sign(group)
             parts = [x, g, *([state["q"][:, start : start + step]] if "q" in state else [])]
             if low_rank is None:
                 x_mean, g_mean, *q_mean = network.means(parts, _DOING)
@@ -49,18 +51,23 @@ def statistics(layout: StateColumns, groups: Groups, finished: bool, own: dict[s
             sums[1] += network.among_present(x).count_nonzero().cpu()
             sums[2] += pooled.square().sum().cpu() * network.ranks.leader
             spread += torch.linalg.vector_norm(x - x_mean, dim=1).square().cpu()
-    sums[3] = network.traffic.bytes_sent
-    squared, nonzeros, residual, bytes_sent = network.ranks.sum(sums, _DOING).tolist()
-    views = [view for view in network.ranks.gather(own, _DOING) if view]
-    means = {name: fmean(view[name] for view in views if name in view) for name in set().union(*views)}
-    return means | {
+    sums[3], sums[4] = network.traffic.bytes_sent, spread.sum()
+    squared, nonzeros, residual, bytes_sent, all_spread = network.ranks.sum(sums, _DOING).tolist()
+    agents = int(network.reachable.sum())
+    figures: dict[str, Any] = {
         "consensus_error": math.sqrt(max(squared, 0.0)),
         "residual": math.sqrt(residual),
-        "nonzeros": nonzeros / int(network.reachable.sum()),
+        "nonzeros": nonzeros / agents,
         "bytes_sent": bytes_sent,
         "lr": _everyone(network, torch.from_numpy(groups.alpha()[0])),
-        "spread": _everyone(network, spread.sqrt()),
     }
+    if hides_gradients:
+        del figures["residual"]
+    if network.ranks.secure:  # A site keeps its own figures, and the spread is the root mean square.
+        return own | figures | {"spread": sums.new_full((agents,), math.sqrt(all_spread / agents))}
+    views = [view for view in network.ranks.gather(own, _DOING) if view]
+    means = {name: fmean(view[name] for view in views if name in view) for name in set().union(*views)}
+    return means | figures | {"spread": _everyone(network, spread.sqrt())}
 
 
 def _everyone(network: Network, values: Tensor) -> Tensor:

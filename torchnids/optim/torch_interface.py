@@ -56,7 +56,7 @@ class TorchOptimizer(torch.optim.Optimizer, Run):
             device = state_like(groups.segments).device
         except Exception as error:  # The other ranks must hear of it, and the device says how to reach them.
             refusal = error
-        self.ranks = Ranks(process_group, timeout, keywords.get("survive", False), device)
+        self.ranks = Ranks(process_group, timeout, keywords.get("survive", False), device, fresh_batches=True)
         with self.ranks.together():
             if refusal is not None:
                 raise refusal

@@ -17,6 +17,7 @@ from torchnids.problems.linear import LinearModel
 from torchnids.problems.penalties import Rescaled
 from torchnids.problems.regression import LeastSquares
 from torchnids.problems.rows import gram_bounds, times
+from torchnids.transport.clear import Clear
 from torchnids.transport.ranks import Alone, Ranks
 
 WIDEST_FULL = 4096
@@ -84,15 +85,15 @@ def change_variables(problem: Problem, how: Any, ranks: Ranks | None = None) -> 
             raise ValueError(reason)
     ranks.agree({"precondition": how if basis is None else list(basis.shape), "dim": problem.dim})
     if basis is not None:
-        same = torch.equal(ranks.broadcast(basis), basis)
+        same = torch.equal(ranks.broadcast(basis, clear=Clear.SETTINGS), basis)
         ranks.agree({"whether precondition's B is rank 0's": same})
         return Changed(problem, basis, 1 / basis if basis.ndim == 1 else torch.linalg.inv(basis))
     assert isinstance(problem, LinearModel)
-    n = sum(count or 0 for count in ranks.gather(problem.n_agents))
+    n = sum(count or 0 for count in ranks.gather(problem.n_agents, clear=Clear.SETTINGS))
     diagonal = ranks.sum(problem._bound_diagonal()) / n
     scaling = torch.where(diagonal > 0, diagonal.rsqrt(), 1.0)
     pair = (scaling, 1 / scaling) if how == "diagonal" else _whiten(problem, scaling, n, ranks)
-    return Changed(problem, *ranks.broadcast(torch.stack(pair)))
+    return Changed(problem, *ranks.broadcast(torch.stack(pair), clear=Clear.MODEL))
 
 
 def refusal(problem: Problem, how: str | Tensor) -> str | None:

@@ -57,6 +57,7 @@ class Transport(ABC):
     links: tuple[tuple[int, int], ...] | None = None
     away: bool = False
     secure: bool = False
+    needs_quorum: bool = False
     site_rank: int = 0
     site_size: int = 1
 

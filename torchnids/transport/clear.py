@@ -2,6 +2,8 @@
 
 from enum import Enum
 
+FEWEST_SECURE_SITES = 3  # Of two, each reads the other's share by taking its own from the total.
+
 
 class Clear(Enum):
     """A message that is not a masked sum is refused, unless its sender names it as one of these."""
@@ -9,6 +11,7 @@ class Clear(Enum):
     PRESENCE = "which sites are there, and that each has reached the same point"
     KEYS = "each site's signed public key for the masks"
     SETTINGS = "options, step counts, and the names, shapes and checksums of tensors"
+    STEP_SIZES = "each site's step size, and in solve the bound on its curvature that sets it"
     MODEL = "what all sites are to hold alike: the model, the optimizer's state and a fit's coefficients"
     DECISIONS = "whether a site wants to stop, to save or to resume"
     SIZES = "how many batches a site's loader has"

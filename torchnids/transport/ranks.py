@@ -112,6 +112,11 @@ class Ranks:
         """Whether these are the sites of a federation in which only totals may be read."""
         return self._transport.secure
 
+    @property
+    def needs_quorum(self) -> bool:
+        """Whether a loss has interrupted a masked `series`. Each is then zero until `form_quorum`."""
+        return self._transport.needs_quorum
+
     def refuse_if_secure(self, what: str, instead: str) -> None:
         """`what` would show a site's own values, and `instead` says what to do."""
         if self.secure:

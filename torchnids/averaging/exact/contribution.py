@@ -74,7 +74,12 @@ class OwnGradients:
         return out
 
     def withhold_unless_finite(self, numbers: Tensor) -> None:
-        """A NaN is told of in the notes, and not sent: a federation would take it for a faulty site's."""
+        """A NaN is told of in the notes, and not sent: a federation would take it for a faulty site's.
+
+        A masked sum gets NaN throughout, since zeros would leave the total of the other sites readable.
+        """
         if not (self.are_zero or is_finite(numbers)):
             self.finite = False
             numbers.zero_()
+        if not self.finite and self.network.ranks.secure:
+            numbers.fill_(torch.nan)

@@ -52,7 +52,7 @@ class WholeReducer(Reducer):
             return pair.Swap(own, segments, notes, message[:width], room, doing).mean
         own.withhold_unless_finite(own.local_sum(segments, message[:width]))
         message[width:] = notes.row(like, not own.finite)
-        wait = tree.start_sum(message, doing, may_linger=column > 0)
+        wait = tree.start_sum(message, doing, may_linger=column > 0, series=f"gradient {column}")
 
         def mean() -> Tensor:
             total = wait()

@@ -36,6 +36,7 @@ class Operation:
     check: Callable[[Bytes], object] = lambda data: None
     """Raises Malformed if what has come is to be refused."""
     progress: Progress = field(default_factory=Progress)
+    masked: bool = False
 
 
 class Exchange:
@@ -68,7 +69,8 @@ class Exchange:
         meter.due += len(data)
         self._sends.append((peer, route, message))
         if not node.is_stale(route):
-            node.log.count(node.federation.sites[peer].name, self._operation.doing, len(data))
+            to = node.federation.sites[peer].name
+            node.log.count(to, self._operation.doing, len(data), self._operation.masked)
             node.streams[peer].send(route, message)
 
     def expect(self, peer: int, route: Route, data: Bytes, limit: int | None) -> None:

@@ -12,7 +12,6 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from torch import Tensor
 
 from torchnids.federation import keys
-from torchnids.federation.file import FEWEST_SECURE_SITES
 from torchnids.federation.links import frames
 from torchnids.federation.membership import collectives
 from torchnids.federation.membership.collectives import Attempt
@@ -23,7 +22,7 @@ from torchnids.federation.secure.message import Message
 from torchnids.federation.secure.scaled_sum import ScaledSum
 from torchnids.federation.transport import Services, SiteTransport
 from torchnids.transport.base import CPU, PeerError, Quorum, SumAbandoned
-from torchnids.transport.clear import Clear
+from torchnids.transport.clear import FEWEST_SECURE_SITES, Clear
 from torchnids.transport.trees import Tree
 
 _NUMBERS_COMPARED = 16
@@ -47,7 +46,8 @@ class SecureTransport(SiteTransport):
         self._sums: dict[str, ExactSum | ScaledSum] = {}
         self._interrupted: tuple[str, frozenset[int], np.ndarray] | None = None
         """The last series that a loss interrupted, its members, and the start of this site's share."""
-        self._step_abandoned = False
+        self._present = frozenset(range(self.size))
+        """As all members know it. `lost` may be ahead, by a message that only a neighbour missed."""
 
     def record_clear(self, doing: str, clear: Clear) -> None:
         self._node.log.record("clear", f"{_kind_of(doing)}: {clear.value}", show=False)
@@ -60,17 +60,18 @@ class SecureTransport(SiteTransport):
 
     def form_quorum(self, doing: str, wait: bool) -> Quorum:
         """Sites that are too few to hide each other wait for the lost to return."""
-        self._step_abandoned = False
+        self.needs_quorum = False
         self.record_clear(doing, Clear.PRESENCE)
         for waiting in (wait, True):
             quorum = super().form_quorum(doing, waiting)
-            if quorum.returned or self.size - len(quorum.lost) >= FEWEST_SECURE_SITES:
+            self._present = frozenset(range(self.size)) - quorum.lost
+            if quorum.returned or len(self._present) >= FEWEST_SECURE_SITES:
                 return quorum
         raise PeerError(f"{self._too_few()}. The run has stopped; start all sites from their checkpoints")
 
     def _total(self, mine: Tensor, doing: str, tree: Tree | None, series: str) -> Bytes | None:
         """None if this site is away. After a loss, the rest of a step's sums are zero too."""
-        if series and self._step_abandoned and not self.away:
+        if series and self.needs_quorum and not self.away:
             return bytearray(mine.nbytes)
         values = _as_array(mine)
         try:
@@ -83,8 +84,8 @@ class SecureTransport(SiteTransport):
         except SumAbandoned as error:
             if not series:
                 raise
-            self._interrupted, self._step_abandoned = (series, self._masks.members, _start_of(values)), True
-            self._node.log.record("abandoned", text := f"{error}; this step changes nothing", show=False)
+            self._interrupted, self.needs_quorum = (series, self._masks.members, _start_of(values)), True
+            self._node.log.record("abandoned", text := f"{error}; this step has no gradient", show=False)
             warnings.warn(text, stacklevel=2)
             return bytearray(mine.nbytes)
         return bytes_of(torch.from_numpy(total).to(mine.dtype.to_real() if mine.is_complex() else mine.dtype))
@@ -145,10 +146,10 @@ class SecureTransport(SiteTransport):
             collectives.reduce("sum", None, words.new_zeros(1), attempt)
             return bytearray(words.nbytes)
 
-        data = self._collective(f"masked {name}", walk, words.nbytes, doing)
+        data = self._collective(f"masked {name}", walk, words.nbytes, doing, masked=True)
         if data is None:
             raise _Away
-        if gone := members & self.lost:
+        if gone := members - self._present:
             raise SumAbandoned(
                 f"lost {', '.join(map(self.name_of, sorted(gone)))} during {doing}, and with secure = true a "
                 "sum is not repeated with other sites"
@@ -177,9 +178,13 @@ class SecureTransport(SiteTransport):
             raise _Away
         return collectives.read_gathered(data)
 
+    def _agree_on_members(self, members: frozenset[int], doing: str) -> None:
+        super()._agree_on_members(members, doing)
+        self._present = members
+
     def _members(self) -> dict[int, int]:
         incarnations = self._node.membership.incarnations
-        return {rank: incarnations[rank] for rank in range(self.size) if rank not in self.lost}
+        return {rank: incarnations[rank] for rank in self._present}
 
     def _too_few(self) -> str:
         return (

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchnids.engine.runner import RuleRunner
 from torchnids.parameters.groups import Groups
 from torchnids.transport.base import Transfer
+from torchnids.transport.clear import Clear
 
 _PERIOD = 32  # Rounds between two comparisons with the neighbours.
 _DOING = "the comparison of settings"
@@ -52,7 +53,7 @@ class SettingsWatch:
         """A collective."""
         if self.ranks.size > 1:
             self._hear_neighbours()
-            views = self.ranks.gather(mine := [self._steps, *self._checksums], doing)
+            views = self.ranks.gather(mine := [self._steps, *self._checksums], doing, Clear.SETTINGS)
             self._warn(mine, {rank: view for rank, view in enumerate(views) if view is not None})
 
     def _settings(self) -> dict[str, list[Any]]:
@@ -75,7 +76,9 @@ class SettingsWatch:
         wire = self.ranks.wire_device(self.runner.like.device)
         mine = torch.tensor([self._steps, *self._checksums], device=wire)
         theirs = {peer: mine.clone() for peer in self.network.links.sends}
-        transfer = self.ranks.post(dict.fromkeys(theirs, mine), theirs, _DOING, "settings", late=True)
+        transfer = self.ranks.post(
+            dict.fromkeys(theirs, mine), theirs, _DOING, "settings", late=True, clear=Clear.SETTINGS
+        )
         self._comparison = _Comparison(transfer, mine, theirs)
         self._forget()
         if self.ranks.survive:  # Nothing may be in flight at a roll call.

@@ -169,8 +169,7 @@ class Averager:
         if self.network.options.low_rank and (growth := self._loss_scale.growth()) != 1:
             for name in self.runner.link_rows():  # What is still unsent must keep the gradients' scale.
                 self.runner.state[name] *= growth
-        # A site that has just returned took its gradient from a model that has since been replaced.
-        working = stepping and self.membership.returned_at != self.runner.steps
+        working = stepping and not self.membership.sits_out
         return MeanGradient(self.model.layout, working, plan=self._plan)
 
     def _finish(self, mean: MeanGradient, notes: dict[str, bool]) -> None:

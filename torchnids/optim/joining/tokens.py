@@ -24,6 +24,10 @@ _DOING, _STREAM = "join()", "join"
 
 class Tokens:
     def __init__(self, network: Network, device: torch.device) -> None:
+        network.ranks.refuse_if_secure(
+            "join(), in which ever fewer sites add to the total,",
+            "take the same number of steps at every site",
+        )
         self.ranks, self.wire = network.ranks, network.ranks.wire_device(device)
         self.parent, self.children = place_in(_tree(network), self.ranks.rank)
         self._uncollected: deque[Transfer] = deque()

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from torchnids.parameters.private import is_private, without_agent_axis
 from torchnids.parameters.segments import Segment
 from torchnids.replicas import Replicas
+from torchnids.transport.clear import Clear
 from torchnids.transport.ranks import Ranks
 
 Kind = Literal["parameter", "buffer", "attribute"]
@@ -67,14 +69,16 @@ def compare(
     entries: Mapping[str, Segment], roles: Mapping[str, str], ranks: Ranks, doing: str
 ) -> dict[str, Comparison]:
     """Compare `entries` over all agents, by checksums."""
-    mine = {}
+    mine, checksums = {}, {name: _common_checksum(entry) for name, entry in entries.items()}
     for name, entry in entries.items():
         each = [entry.tensors[0].detach()[0]] if entry.stacked else entry.tensors
         forms = sorted({_form(tensor) for tensor in each})
         if isinstance(entry, ModelTensor) and not entry.everywhere:
             forms.append("missing")
-        mine[name] = [roles[name], forms, _common_checksum(entry)]
-    views = {rank: view for rank, view in enumerate(ranks.gather(mine, doing)) if view is not None}
+        mine[name] = [roles[name], forms, 0 if ranks.secure else checksums[name]]
+    views = {
+        rank: view for rank, view in enumerate(ranks.gather(mine, doing, Clear.SETTINGS)) if view is not None
+    }
     comparisons = {}
     for name in dict.fromkeys(name for view in views.values() for name in view):
         answers = {rank: view.get(name, ["missing", ["missing"], None]) for rank, view in views.items()}
@@ -85,7 +89,28 @@ def compare(
             tuple(f"{form} on rank {holders[form]}" for form in sorted(holders, key=holders.__getitem__)),
             equal=len(holders) == len(sums) == 1 and None not in sums,
         )
-    return comparisons
+    return _compare_by_sums(comparisons, checksums, ranks, doing) if ranks.secure else comparisons
+
+
+def _compare_by_sums(
+    comparisons: dict[str, Comparison], checksums: Mapping[str, int | None], ranks: Ranks, doing: str
+) -> dict[str, Comparison]:
+    """A small tensor can be read from its checksum, so those are masked.
+
+    They are all alike just when their sum is their count times one's own. A hash leaves no room for chance.
+    """
+    own = [[1, int(checksums.get(name) is None), _spread(checksums.get(name))] for name in comparisons]
+    totals = ranks.sum(torch.tensor(own, dtype=torch.int64, device="cpu"), doing).tolist()
+    return {
+        name: replace(comparison, equal=comparison.equal and not unlike and total == sites * mine[2])
+        for (name, comparison), mine, (sites, unlike, total) in zip(
+            comparisons.items(), own, totals, strict=True
+        )
+    }
+
+
+def _spread(checksum: int | None) -> int:
+    return int.from_bytes(hashlib.sha256(str(checksum).encode()).digest()[:6])
 
 
 def _common_checksum(entry: Segment) -> int | None:

@@ -13,6 +13,7 @@ from torchnids.mixing.network import Network
 from torchnids.parameters.consensus import layers
 from torchnids.parameters.consensus.inventory import ModelTensor, compare, listed, model_tensors
 from torchnids.parameters.segments import Segment
+from torchnids.transport.clear import Clear
 
 _DOING = "set-up"
 # For each layer, its buffers that all agents started with alike. If they differ later, training moved them.
@@ -72,7 +73,7 @@ def first_agents(segment: Segment, network: Network, doing: str) -> Tensor:
     """The first agent's value, on every rank."""
     first = (segment.tensors[0][0] if segment.stacked else segment.tensors[0]).detach().to_dense()
     network.count_outside_steps(first.nbytes, both_ways=False)
-    return network.ranks.broadcast(first.clone(memory_format=torch.contiguous_format), doing)
+    return network.ranks.broadcast(first.clone(memory_format=torch.contiguous_format), doing, Clear.MODEL)
 
 
 def look_over_the_rest(

@@ -25,6 +25,7 @@ from torchnids.parameters.consensus.inventory import Comparison, ModelTensor, co
 from torchnids.parameters.consensus.synchronising import first_agents, started_alike
 from torchnids.parameters.segments import Segment
 from torchnids.replicas import Replicas
+from torchnids.transport.clear import Clear
 
 DOING = "consensus_model()"
 _NUMBERS_A_SUM = 1 << 20  # Small tensors are summed together, since each sum crosses the whole network.
@@ -75,7 +76,10 @@ def consensus_values(modules: Sequence[nn.Module], trainer: Trainer) -> dict[str
             layers.refit_singular_vectors(entry, values)
     for entry in counters + moved:
         if entry.name not in values:
-            values[entry.name] = network.ranks.max(entry.rows().cpu().long().amax(0), DOING)
+            if entry.name in by_role["moved"]:
+                what = f"the largest of the sites' {entry.name}"
+                network.ranks.refuse_if_secure(what, f"call torchnids.keep_private(model, {entry.name!r})")
+            values[entry.name] = network.ranks.max(entry.rows().cpu().long().amax(0), DOING, Clear.SETTINGS)
     _warn([name for name in by_role["own"] if name in entries], by_role["moved"])
     return {name: value.to(entries[name].tensors[0].dtype) for name, value in values.items()}
 
