@@ -7,6 +7,7 @@ import warnings
 import pytest
 import torch
 
+from tests.launch import ROOT
 from tests.sites import Federation, ring
 from torchnids import PeerError
 from torchnids.federation import keys
@@ -50,8 +51,15 @@ def test_sums_of_any_type_are_right_and_other_messages_are_refused_or_marked(tmp
     with Federation(tmp_path, ring(3), secure=True) as federation:
         errors = federation.run(every_message)
     assert errors == ["site east: ValueError; its own output says why"] * 2 + ["row 3 holds Mrs Smith"]
+    sent = {(line["kind"], line["masked"]) for line in federation.log(0) if line["event"] == "sent"}
+    assert {("set-up", True), ("step", False)} <= sent and ("step", True) not in sent
     marked = {line["text"] for line in federation.log(0) if line["event"] == "clear"}
     assert {f"step: {Clear.DECISIONS.value}", f"set-up: {Clear.KEYS.value}"} <= marked
+
+
+def test_the_manual_lists_all_that_travels_in_the_clear():
+    page = (ROOT / "docs/sites/secure.md").read_text()
+    assert [kind.name for kind in Clear if f"| {kind.value} |" not in page] == []
 
 
 def wrong_signature(sites):
