@@ -9,7 +9,8 @@ from torch import nn
 from tests.cases import share
 from tests.launch import run_ranks
 from torchnids import NIDSAdamW, NIDSOptimizer, Replicas, Topology, kernels, prox
-from torchnids.engine import buckets, fused, packing
+from torchnids.engine import buckets
+from torchnids.mixing.compression import Compressed
 
 AGENTS = 7
 # Blocks of 256 numbers end inside tensors, hold several whole ones, and the last is short and odd.
@@ -44,7 +45,7 @@ def run(mine=range(AGENTS), shapes=SHAPES, dtype=torch.float64, stacked=True, ki
 
 
 def in_separate_passes(**options):
-    with mock.patch.object(packing, "PackingArithmetic", fused.FusedArithmetic):
+    with mock.patch.object(Compressed, "takes_packed", False):
         return run(**options)
 
 
@@ -60,7 +61,7 @@ def in_separate_passes(**options):
     ids=["plain", "momentum", "bfloat16", "prox"],
 )
 def test_rounding_inside_the_passes_changes_no_bit(compression, options, monkeypatch):
-    monkeypatch.setitem(buckets.BUCKET_BYTES, "cpu", 1 << 17)
+    monkeypatch.setitem(buckets.BUCKET_BYTES, "cpu", 1 << 15)  # The largest tensor fills several by itself.
     (x, sent), (expected, due) = (
         way(compression=compression, **options) for way in (run, in_separate_passes)
     )

@@ -17,7 +17,7 @@ from torchnids.methods.base import Block
 from torchnids.mixing.base import Arrival, Message
 from torchnids.tensors.memory import Rooms
 
-# Finishes a bucket from what the exchange brought, or from None if the step had no exchange.
+# Finishes a bucket from what the exchange brought, or from None if none was started for it.
 Update = Callable[[Arrival | None], None]
 
 
@@ -58,8 +58,11 @@ class Parameters(Protocol):
 
 
 class Arithmetic(Protocol):
-    def make_message(self, bucket: Bucket, parameters: Parameters) -> tuple[Message, Update]:
-        """Filter the bucket's gradient and make its message; also return what updates it afterwards."""
+    def make_message(self, bucket: Bucket, parameters: Parameters) -> tuple[Message | None, Update]:
+        """Filter the bucket's gradient and make its message; also return what updates it afterwards.
+
+        The message is None if it has been sent already.
+        """
 
 
 class PlainArithmetic:

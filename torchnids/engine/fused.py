@@ -16,7 +16,7 @@ from torchnids.engine.runner import RuleRunner
 from torchnids.engine.step_sizes import StepSizes
 from torchnids.kernels import mixing, nids
 from torchnids.kernels.threads import NUMBERS_A_THREAD, share_out
-from torchnids.mixing.base import Arrival, EdgeSteps, Message
+from torchnids.mixing.base import Arrival, EdgeSteps, Message, Round
 from torchnids.mixing.gossip import Polynomial
 from torchnids.mixing.neighbours import NeighbourRows
 from torchnids.tensors.memory import ZEROS, Rooms
@@ -40,9 +40,9 @@ class FusedArithmetic:
         self._tiles: dict[tuple[int, int, int], tuple[nids.Messages, Tensor]] = {}
         self._made = 0
 
-    def make_message(self, bucket: Bucket, parameters: Parameters) -> tuple[Message, Update]:
+    def make_message(self, bucket: Bucket, parameters: Parameters) -> tuple[Message | None, Update]:
         links, sizes, width = self.links, parameters.sizes, bucket.stop - bucket.start
-        message, rows = self._empty_message(bucket, sizes, self._next_slot())
+        rows = self._rows(bucket, sizes, self._next_slot())
         for piece in bucket.pieces:
             span = parameters.span(piece.index)
             self._write(self.agents, piece.start, piece.stop, span, sizes, self._in(rows, width, piece))
@@ -64,7 +64,7 @@ class FusedArithmetic:
                 arrival.wait()
                 finish(self.agents, mixed=arrival.rows)
 
-        return message, update
+        return Message(rows[: links.k, :width], self._round(bucket, sizes, rows), rows), update
 
     def step_inside(self, buckets: Sequence[Bucket], parameters: Parameters) -> None:
         """All stages at once, a parameter at a time, for a step in which nothing leaves the process."""
@@ -92,17 +92,15 @@ class FusedArithmetic:
         if not isinstance(mixer, Polynomial):
             return None
         bucket, changes = whole(width), self._rooms.get("changes", self.links.k, width, self.runner.like)
-        message, rows = self._empty_message(bucket, sizes, "bound")
-        messages, (parameter, state, own) = (
-            self._in(rows, width, bucket.pieces[0], changes),
-            self._describe(span, sizes),
-        )
+        rows = self._rows(bucket, sizes, "bound")
+        round, messages = self._round(bucket, sizes, rows), self._in(rows, width, bucket.pieces[0], changes)
+        parameter, state, own = self._describe(span, sizes)
         start, (graph, _) = (self.agents, 0, width, parameter), self._scratch_of(0)
         return [
             bind(nids.write_messages, *start, span.filter, state, messages, own, self.zero),
             *(
                 bind(mixing.polynomial, *rest)
-                for rest in mixer.kernel_arguments(rows, changes, message.round, self._rooms)
+                for rest in mixer.kernel_arguments(rows, changes, round, self._rooms)
             ),
             bind(nids.update_rows, *start, span.filter.gain, state, messages, own, graph, self.zero),
         ]
@@ -124,16 +122,16 @@ class FusedArithmetic:
         self._made += 1
         return self._made % self.depth
 
-    def _empty_message(self, bucket: Bucket, sizes: StepSizes, slot: object) -> tuple[Message, Tensor]:
-        """A message for the kernel to write, and its `rows`."""
-        k, width, columns = self.links.k, bucket.stop - bucket.start, self._message_columns(bucket, sizes)
-        rows, steps = self._rooms.get(("bucket", slot), self.links.rows, columns, self.runner.like), None
-        if columns > width:
-            widths = None if self._steps_by_coordinate else tuple(bucket.widths)
-            steps = EdgeSteps(rows[:k, width:], widths, sizes.by_larger_step)
-        return Message(
-            rows[:k, :width], self.runner.round(bucket.start, bucket.stop, sizes.c, steps), rows
-        ), rows
+    def _rows(self, bucket: Bucket, sizes: StepSizes, slot: object) -> Tensor:
+        """Room for the bucket's messages, with their step sizes beside them."""
+        columns = self._message_columns(bucket, sizes)
+        return self._rooms.get(("bucket", slot), self.links.rows, columns, self.runner.like)
+
+    def _round(self, bucket: Bucket, sizes: StepSizes, rows: Tensor) -> Round:
+        sigmas = rows[: self.links.k, bucket.stop - bucket.start :]
+        widths = None if self._steps_by_coordinate else tuple(bucket.widths)
+        steps = EdgeSteps(sigmas, widths, sizes.by_larger_step) if sigmas.numel() else None
+        return self.runner.round(bucket.start, bucket.stop, sizes.c, steps)
 
     def _message_columns(self, bucket: Bucket, sizes: StepSizes) -> int:
         width = bucket.stop - bucket.start
@@ -175,10 +173,8 @@ class FusedArithmetic:
     def _tile_arguments(
         self, span: Span, sizes: StepSizes, thread: int, start: int, stop: int
     ) -> tuple[Any, ...]:
-        (parameter, state, own_sizes), (graph, written) = (
-            self._describe(span, sizes),
-            self._scratch_of(thread),
-        )
+        parameter, state, own_sizes = self._describe(span, sizes)
+        graph, written = self._scratch_of(thread)
         work = parameter, span.filter, state, self._tile_messages(thread, span, self.links.k), own_sizes
         tile = self.tile if self.links.k <= _MANY_AGENTS else min(self.tile, _THEIR_TILE)
         return written, start, stop, tile, *work, graph, self.zero

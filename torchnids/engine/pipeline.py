@@ -14,7 +14,6 @@ from torchnids.engine.arithmetic import Arithmetic, Parameters, PlainArithmetic,
 from torchnids.engine.buckets import Bucket
 from torchnids.engine.runner import RuleRunner
 from torchnids.mixing.base import Arrival
-from torchnids.mixing.compression import Compressed
 
 if TYPE_CHECKING:
     from torchnids.engine.fused import FusedArithmetic
@@ -30,14 +29,11 @@ class Pipeline:
         self.depth = min(IN_FLIGHT, len(buckets) or 1) if runner.network.ranks.size > 1 else 1
         self.plain = PlainArithmetic(runner, self.depth)
         self.fused: FusedArithmetic | None = None
-        if runner.fusable and isinstance(runner.network.mixer, Compressed):
-            from torchnids.engine import packing
+        if runner.fusable:
+            from torchnids.engine import fused, packing
 
-            self.fused = packing.PackingArithmetic(runner, self.depth)
-        elif runner.fusable:
-            from torchnids.engine import fused
-
-            self.fused = fused.FusedArithmetic(runner, self.depth)
+            kind = packing.PackingArithmetic if runner.network.mixer.takes_packed else fused.FusedArithmetic
+            self.fused = kind(runner, self.depth)
         self.sent = 0
         self._in_flight: deque[tuple[Bucket, Update, Arrival | None]] = deque()
 
@@ -50,7 +46,8 @@ class Pipeline:
     def stays_inside(self) -> bool:
         """Whether the kernels can take the coming step with no help from the mixer."""
         runner, network = self.runner, self.runner.network
-        inside = not runner.talks or (network.mixer.is_one_round and not network.links.sends)
+        one_round = network.mixer.is_one_round or network.mixer.takes_packed
+        inside = not runner.talks or (one_round and not network.links.sends)
         return self.fuses and inside and not runner.needs_priming
 
     def begin(self) -> None:
@@ -67,7 +64,7 @@ class Pipeline:
             runner.network.mixer.prime(parameters.values(bucket), runner.round(bucket.start, bucket.stop))
         arithmetic: Arithmetic = self.fused if self.fused is not None and self.fuses else self.plain
         message, update = arithmetic.make_message(bucket, parameters)
-        arrival = runner.network.mixer.start(message) if runner.talks else None
+        arrival = runner.network.mixer.start(message) if runner.talks and message is not None else None
         self._in_flight.append((bucket, update, arrival))
 
     def finish(self, parameters: Parameters) -> None:

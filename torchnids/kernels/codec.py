@@ -19,13 +19,17 @@ from torchnids.kernels.lanes import (
     largest_size,
     load,
     load_bytes,
+    only_first,
     prefetch,
+    rounded,
     store,
     store_bytes,
+    total,
 )
 
 _TINY = np.finfo(np.float32).tiny
 _AHEAD = 512
+_NONE, _VALUES = 0, 2
 
 
 class Matrix(NamedTuple):
@@ -45,6 +49,7 @@ class Coded(NamedTuple):
     width: int
     bits: int
     block: int
+    zeros: int  # The value of a `Zeros`.
 
 
 @inlined
@@ -63,31 +68,54 @@ def round_block(u: Any, coded: Coded, row: int, first: int, like: Any) -> None:
     n, lanes = min(coded.block, coded.width - first), lane_count(like)
     h, levels = place(coded.estimates, row, first, like), place(coded.levels, row, first, np.uint8(0))
     zero, one, top = fill(0, like), fill(1, like), (1 << coded.bits) - 1
-    largest = zero
+    largest, summed, decisive = zero, zero, fill(-np.inf, like)
     for t in range(0, n, lanes):
         prefetch(h, t + _AHEAD)
-        largest = larger_size(largest, load(u, t, n) - load(h, t, n))
+        value = load(u, t, n)
+        magnitude = larger_size(zero, value - load(h, t, n))
+        largest = larger_size(largest, magnitude)
+        if coded.zeros == _VALUES:
+            magnitude = if_above(larger_size(zero, value), zero, magnitude, zero)
+        summed = summed + only_first(if_above(magnitude, zero, magnitude, decisive), n - t)
     size = np.float32(largest_size(largest))
-    place(coded.sizes, row, first // coded.block, size)[0] = size
+    sparse = coded.zeros != _NONE and size > 0 and total(summed) * (coded.zeros * top) < size * n
+    place(coded.sizes, row, first // coded.block, size)[0] = -size if sparse else size
     divisor, padded = fill(max(size, _TINY), like), _plane_length(coded) * (8 // coded.bits) - first
+    shift, highest = fill(0.5 if sparse else 0, like), fill(top - 1 if sparse else top, like)
     for t in range(0, n, lanes):
         prefetch(u, t + _AHEAD)
-        level = ((load(u, t, n) - load(h, t, n)) / divisor + one) * fill(top / 2, like)
-        level = if_above(level, fill(top, like), fill(top, like), level)
-        store_bytes(levels, t, min(padded, coded.block), if_above(level, zero, level, zero))
+        value = load(u, t, n)
+        position = ((value - load(h, t, n)) / divisor + one) * fill(top / 2, like) - shift
+        level = if_above(position, highest, highest, position)
+        level = rounded(if_above(level, zero, level, zero))
+        if sparse and coded.zeros == _VALUES:
+            error = larger_size(zero, position - level) * (divisor * fill(2 / top, like))
+            level = if_above(larger_size(zero, value), error, level, fill(top, like))
+        store_bytes(levels, t, min(padded, coded.block), level)
 
 
 @inlined
 def restore(out: Any, coded: Coded, row: int, start: int, stop: int, ahead: int, like: Any) -> None:
     """Write the numbers of columns `start:stop` to `out`, and move their estimates half-way there."""
     h, levels = place(coded.estimates, row, start, like), place(coded.levels, row, start, np.uint8(0))
-    one, half, spacing = fill(1, like), fill(0.5, like), fill(2 / ((1 << coded.bits) - 1), like)
+    zero, half, top = fill(0, like), fill(0.5, like), (1 << coded.bits) - 1
+    spacing, highest = fill(2 / top, like), fill(top - 1, like)
     for block in range(start // coded.block, -(-stop // coded.block)):
-        size = fill(place(coded.sizes, row, block, np.float32(0))[0], like)
+        signed = place(coded.sizes, row, block, np.float32(0))[0]
+        size, middle = (
+            fill(abs(signed), like),
+            fill(top // 2, like) * spacing if signed < 0 else fill(1, like),
+        )
         n = min((block + 1) * coded.block, stop) - start
         for t in range(max(block * coded.block - start, 0), n, lane_count(like)):
             prefetch(h, t + ahead)
-            change, estimate = (load_bytes(levels, t, n, like) * spacing - one) * size, load(h, t, n)
+            level = load_bytes(levels, t, n, like)
+            change, estimate = (level * spacing - middle) * size, load(h, t, n)
+            if signed < 0 and coded.zeros == _VALUES:
+                change, estimate = (
+                    if_above(level, highest, zero, change),
+                    if_above(level, highest, zero, estimate),
+                )
             store(out, t, n, estimate + change)
             store(h, t, n, estimate + half * change)
 

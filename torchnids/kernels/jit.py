@@ -7,6 +7,9 @@ from typing import Any
 
 from torchnids.kernels import available
 
+# Each way of calling a function that Numba prepares is one more copy of it to compile.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use and keep the result on disk. Where nothing can be compiled, it stays Python."""
@@ -16,14 +19,14 @@ def compiled(function: Callable[..., Any]) -> Any:
 
     from torchnids.kernels.cache import KernelCache
 
-    kernel: Any = njit(function, nogil=True, error_model="numpy")
+    kernel: Any = njit(function, **_OPTIONS, nogil=True)
     kernel._cache = KernelCache(function)  # The slot that `cache=True` fills with Numba's own.
     return kernel
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A part of a kernel, compiled into each kernel that calls it. It cannot allocate."""
+    """A part of a kernel, compiled into each that calls it. It cannot allocate, nor be called by Python."""
     from numba import njit
 
-    options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
-    return njit(function, **options)
+    options: dict[str, Any] = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
+    return njit(function, **_OPTIONS, **options)

@@ -18,6 +18,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 _BITS = 1024
+# Their own prefetchers follow the rows of a tile, and asking for those too costs time (measured on Zen 3).
+_FOLLOW_TILES = ("znver1", "znver2", "znver3")
 _I32 = ir.IntType(32)
 _intrinsic: Callable[[Any], Any] = intrinsic  # Callers leave out the first argument.
 
@@ -46,13 +48,17 @@ def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
+def _mask(builder: Any, kind: Lanes, count: Any) -> Any:
+    """True in the first `count` lanes."""
+    numbers = ir.VectorType(_I32, kind.count)(list(range(kind.count)))
+    return builder.icmp_signed("<", numbers, _repeat(builder, builder.trunc(count, _I32), kind.count))
+
+
 def _place(context: Any, builder: Any, kind: Lanes, pointer: Any, start: Any, stop: Any) -> tuple[Any, ...]:
     """Where lanes from `start` lie, whether they all come before `stop`, and which of them do."""
     left = builder.sub(stop, start)
-    numbers = ir.VectorType(_I32, kind.count)(list(range(kind.count)))
-    mask = builder.icmp_signed("<", numbers, _repeat(builder, builder.trunc(left, _I32), kind.count))
     address = builder.bitcast(builder.gep(pointer, [start]), context.get_value_type(kind).as_pointer())
-    return address, builder.icmp_signed(">=", left, left.type(kind.count)), mask
+    return address, builder.icmp_signed(">=", left, left.type(kind.count)), _mask(builder, kind, left)
 
 
 def _suffix(kind: Lanes) -> str:
@@ -175,11 +181,22 @@ def prefetch(typing: Any, pointer: Any, offset: Any) -> Any:
 
 
 @_intrinsic
+def tiles_need_prefetching(typing: Any) -> Any:
+    """A constant of the processor that the code is compiled for, which is part of the cache's key."""
+    return types.boolean(), lambda context, *_: ir.IntType(1)(
+        context.codegen().magic_tuple()[1] not in _FOLLOW_TILES
+    )
+
+
+@_intrinsic
 def all_finite(typing: Any, a: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        nothing, flags = builder.fsub(args[0], args[0]), ir.IntType(a.count)
-        bad = builder.bitcast(builder.fcmp_unordered("uno", nothing, nothing), flags)
-        return builder.icmp_unsigned("==", bad, flags(0))
+        integers = ir.VectorType(ir.IntType(a.dtype.bitwidth), a.count)
+        nothing = builder.bitcast(builder.fsub(args[0], args[0]), integers)  # No bit is set, or it is a NaN.
+        name = f"llvm.vector.reduce.or.v{a.count}i{a.dtype.bitwidth}"
+        return builder.icmp_unsigned(
+            "==", _call(builder, name, integers.element, nothing), integers.element(0)
+        )
 
     return types.boolean(a), build
 
@@ -187,6 +204,12 @@ def all_finite(typing: Any, a: Any) -> Any:
 @_intrinsic
 def sqrt(typing: Any, a: Any) -> Any:
     return a(a), lambda _, builder, __, args: _call(builder, f"llvm.sqrt.{_suffix(a)}", args[0].type, *args)
+
+
+@_intrinsic
+def rounded(typing: Any, a: Any) -> Any:
+    """To the nearest whole number, and at a tie to the even one."""
+    return a(a), lambda _, builder, __, args: _call(builder, f"llvm.rint.{_suffix(a)}", args[0].type, *args)
 
 
 @_intrinsic
@@ -234,11 +257,10 @@ def largest_size(typing: Any, a: Any) -> Any:
 
 @_intrinsic
 def store_bytes(typing: Any, pointer: Any, start: Any, stop: Any, value: Any) -> Any:
-    """Lanes that lie from 0 to 255, each rounded to the nearest byte and at a tie to the even one."""
+    """Lanes that are whole numbers from 0 to 255, each as a byte."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rounded = _call(builder, f"llvm.rint.{_suffix(value)}", args[3].type, args[3])
-        whole = builder.fptosi(rounded, ir.VectorType(_I32, value.count))
+        whole = builder.fptosi(args[3], ir.VectorType(_I32, value.count))
         small = builder.trunc(whole, ir.VectorType(ir.IntType(8), value.count))
         _store(builder, small, f"v{value.count}i8", *_place(context, builder, value, *args[:3]))
 
@@ -264,6 +286,19 @@ def if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return a(a, a, a, a), lambda _, builder, __, args: builder.select(
         builder.fcmp_ordered(">", *args[:2]), *args[2:]
     )
+
+
+@_intrinsic
+def only_first(typing: Any, a: Any, count: Any) -> Any:
+    """The first `count` lanes, and zeros after them."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = cgutils.alloca_once_value(builder, args[0])
+        with builder.if_then(builder.icmp_signed("<", args[1], args[1].type(a.count)), likely=False):
+            builder.store(builder.select(_mask(builder, a, args[1]), args[0], args[0].type(None)), result)
+        return builder.load(result)
+
+    return a(a, types.int64), build
 
 
 def _define(operation: Any, instruction: str) -> None:

@@ -22,9 +22,11 @@ from torchnids.kernels.lanes import (
     lane_count,
     load,
     prefetch,
+    size_of,
     sqrt,
     store,
     stream,
+    tiles_need_prefetching,
 )
 from torchnids.kernels.mixing import CONSTANT, Graph, differences, pointers_of, weigh
 
@@ -77,15 +79,31 @@ class Sizes(NamedTuple):
 
 
 @inlined
-def _row(addresses: np.ndarray, width: int, agent: int, column: int, like: Any) -> Any:
+def address_in(addresses: np.ndarray, width: int, agent: int, column: int, like: Any) -> int:
+    """Where an agent's column lies, in a `Parameter`'s values or gradients."""
     if len(addresses) > 1:
-        return at(addresses[agent], column, like)
-    return at(addresses[0], agent * width + column, like)
+        return addresses[agent] + column * size_of(like)
+    return addresses[0] + (agent * width + column) * size_of(like)
 
 
 @inlined
 def _clip(value: Any, lower: Any, upper: Any) -> Any:
     return if_above(lower, value, lower, if_above(value, upper, upper, value))
+
+
+@inlined
+def _options(simple: bool, state: State, messages: Messages) -> tuple[bool, bool, bool]:
+    """Whether there is Adam, a prox, and streaming. A `simple` loop is compiled without them."""
+    return state.square != 0 and not simple, state.q != 0 and not simple, messages.streamed and not simple
+
+
+@inlined
+def _simple_columns(n: int, state: State, messages: Messages, like: Any) -> int:
+    """How many of `n` columns the simple loop takes: whole lanes, where none of the `_options` is in use.
+
+    That loop fits in the 16 registers of AVX2. The general one needs the 32 wider ones of AVX-512.
+    """
+    return 0 if state.square or state.q or messages.streamed else n - n % lane_count(like)
 
 
 @inlined
@@ -102,53 +120,78 @@ def write_message(
     like: Any,
 ) -> None:
     """`u = x − α (filtered g + d + q)` in `n` columns from `first`. `filter` is a `FilterCoefficients`."""
-    x = _row(parameter.values, parameter.width, agent, first, like)
-    g = _row(parameter.gradients, parameter.width, agent, first, like)
+    row = agent, first, n, parameter, filter, state, messages, sizes, in_cache, like
+    simple = _simple_columns(n, state, messages, like)
+    if simple:
+        _write_lanes(0, simple, True, *row)
+    if simple < n:
+        _write_lanes(simple, n, False, *row)
+
+
+@inlined
+def _write_lanes(
+    begin: int,
+    end: int,
+    simple: bool,
+    agent: int,
+    first: int,
+    n: int,
+    parameter: Parameter,
+    filter: Any,
+    state: State,
+    messages: Messages,
+    sizes: Sizes,
+    in_cache: bool,
+    like: Any,
+) -> None:
+    x = at(address_in(parameter.values, parameter.width, agent, first, like), 0, like)
+    g = at(address_in(parameter.gradients, parameter.width, agent, first, like), 0, like)
     place, own = agent * state.stride + first, agent * messages.stride
     d, q = at(state.d, place, like), at(state.q, place, like)
     momentum, squares = at(state.momentum, place, like), at(state.square, place, like)
     u, steps = at(messages.values, own, like), at(messages.steps, own, like)
     alpha, sigma = fill(sizes.alpha[agent], like), fill(sizes.sigma[agent], like)
-    adam, idle = state.square != 0, parameter.idle[agent]
+    (adam, has_q, streamed), idle = _options(simple, state, messages), parameter.idle[agent]
     if sizes.mode != CONSTANT and not adam:
         steps[0] = cast(sizes.sigma[agent], like)
-    for t in range(0, n, lane_count(like)):
+    for t in range(begin, end, lane_count(like)):
+        stop = t + lane_count(like) if simple else end
         if not in_cache:
             prefetch(x, t + _COLUMNS_AHEAD)
             prefetch(g, t + _COLUMNS_AHEAD)
             prefetch(d, t + _COLUMNS_AHEAD)
-        else:
+        elif tiles_need_prefetching():
             prefetch(g, t + n)
-        value, slope, step = load(x, t, n), load(g, t, n), alpha
+        value, slope, step = load(x, t, stop), load(g, t, stop), alpha
         if parameter.watch and not all_finite(slope):
             idle = parameter.idle[agent] = True
         if filter.sign < 0:
             slope = fill(0, like) - slope
-        known = load(d, t, n) if state.d else fill(0, like)
-        if state.q:
-            known = known + load(q, t, n)
+        known = load(d, t, stop) if state.d else fill(0, like)
+        if has_q:
+            known = known + load(q, t, stop)
         divisor = fill(1, like)
         if adam:
-            square = load(squares, t, n)
+            square = load(squares, t, stop)
             if not idle:
                 pooled = slope + known if state.d else slope
                 square = fill(filter.keep_square, like) * square
                 square = square + fill(1 - filter.keep_square, like) * pooled * pooled
-                store(squares, t, n, square)
+                store(squares, t, stop, square)
             divisor = sqrt(square) * fill(filter.unbias, like) + fill(filter.eps, like)
             step = alpha / divisor
-            store(steps, t, n, sigma / divisor)
+            store(steps, t, stop, sigma / divisor)
         elif filter.decay:
             slope = slope + fill(filter.decay, like) * value
         if filter.past and not idle:
-            mean = fill(filter.keep, like) * load(momentum, t, n) + fill(filter.add, like) * slope
-            store(momentum, t, n, mean)
+            mean = fill(filter.keep, like) * load(momentum, t, stop) + fill(filter.add, like) * slope
+            store(momentum, t, stop, mean)
             slope = fill(filter.now, like) * slope + fill(filter.past, like) * mean
         if adam:
             slope = slope + fill(filter.decay, like) * value * divisor
         message = value if idle else value - step * (slope + known)
-        if not (messages.streamed and stream(u, t, n, message)):
-            store(u, t, n, message)
+        if not (streamed and stream(u, t, stop, message)):
+            store(u, t, stop, message)
 
 
 @inlined
@@ -167,7 +210,33 @@ def update_row(
     like: Any,
 ) -> None:
     """`d ← d + Δ` and `x ← prox(u + α q − α Δ)` in `n` columns from `first`. `gain` weights the prox."""
-    x = _row(parameter.values, parameter.width, agent, first, like)
+    row = agent, first, n, parameter, gain, state, messages, sizes, graph, factors, in_cache, like
+    simple = _simple_columns(n, state, messages, like)
+    if simple:
+        _update_lanes(0, simple, True, *row)
+    if simple < n:
+        _update_lanes(simple, n, False, *row)
+
+
+@inlined
+def _update_lanes(
+    begin: int,
+    end: int,
+    simple: bool,
+    agent: int,
+    first: int,
+    n: int,
+    parameter: Parameter,
+    gain: float,
+    state: State,
+    messages: Messages,
+    sizes: Sizes,
+    graph: Any,
+    factors: Any,
+    in_cache: bool,
+    like: Any,
+) -> None:
+    x = at(address_in(parameter.values, parameter.width, agent, first, like), 0, like)
     place, own = agent * state.stride + first, agent * messages.stride
     d, q, momentum = at(state.d, place, like), at(state.q, place, like), at(state.momentum, place, like)
     values, steps = at(messages.values, 0, like), at(messages.steps, 0, like)
@@ -176,43 +245,55 @@ def update_row(
     changes = at(messages.changes, agent * messages.changes_stride, like)
     alpha, correction_step = fill(sizes.alpha[agent], like), fill(sizes.correction_step[agent], like)
     share = fill(sizes.alpha[agent] / sizes.correction_step[agent], like)
-    adam, moving, table = state.square != 0, sizes.alpha[agent] > 0, parameter.prox_table
-    applies_prox = state.q != 0 and len(table) > 0
+    adam, has_q, streamed = _options(simple, state, messages)
+    moving, table = sizes.alpha[agent] > 0, parameter.prox_table
+    applies_prox = has_q and len(table) > 0
     l1, l2, lower, upper = 0.0, 0.0, 0.0, 0.0
     if applies_prox:
         mine = agent if len(table) > 1 else 0
         l1, l2, lower, upper = gain * table[mine, 0], gain * table[mine, 1], table[mine, 2], table[mine, 3]
     if sizes.c and not messages.changes:
         weigh(agent, mixed_steps, messages.stride, sizes.mode, sizes.c, graph, factors, like)
-    for t in range(0, n, lane_count(like)):
-        if in_cache:  # Memory is idle, and free to bring in the row's next tile.
+    for t in range(begin, end, lane_count(like)):
+        stop = t + lane_count(like) if simple else end
+        if not in_cache:
+            prefetch(d, t + _COLUMNS_AHEAD)
+        elif tiles_need_prefetching():  # Memory is idle, and free to bring in the row's next tile.
             prefetch(x, t + n)
             if state.d:
                 prefetch(d, t + n)
-            if state.q:
+            if has_q:
                 prefetch(q, t + n)
             if state.momentum:
                 prefetch(momentum, t + n)
-        else:
-            prefetch(d, t + _COLUMNS_AHEAD)
         change = fill(0, like)
         if sizes.c:
             if messages.changes:
-                change = load(changes, t, n)
+                change = load(changes, t, stop)
             else:
                 change = differences(
-                    agent, t, n, mixed, mixed_steps, messages.stride, adam, sizes.mode, graph, factors, like
+                    agent,
+                    t,
+                    stop,
+                    mixed,
+                    mixed_steps,
+                    messages.stride,
+                    adam,
+                    sizes.mode,
+                    graph,
+                    factors,
+                    like,
                 )
-            store(d, t, n, load(d, t, n) + change)
+            store(d, t, stop, load(d, t, stop) + change)
         if not moving:
             continue
         if adam:
-            correction_step = load(steps, own + t, own + n)
+            correction_step = load(steps, own + t, own + stop)
             alpha = share * correction_step
-        u = load(values, own + t, own + n)
+        u = load(values, own + t, own + stop)
         z = (
-            u + (alpha * load(q, t, n) - correction_step * change)
-            if state.q
+            u + (alpha * load(q, t, stop) - correction_step * change)
+            if has_q
             else u - correction_step * change
         )
         if applies_prox:
@@ -221,10 +302,10 @@ def update_row(
             if l2:
                 y = y / (fill(1, like) + alpha * fill(l2, like))
             y = _clip(y, fill(lower, like), fill(upper, like))
-            store(q, t, n, (z - y) / alpha)
+            store(q, t, stop, (z - y) / alpha)
             z = y
-        if not (messages.streamed and stream(x, t, n, z)):
-            store(x, t, n, z)
+        if not (streamed and stream(x, t, stop, z)):
+            store(x, t, stop, z)
 
 
 @compiled

@@ -11,17 +11,10 @@ from typing import Any
 import numpy as np
 
 from torchnids.kernels.codec import Coded, Matrix, place, restore, round_block
-from torchnids.kernels.jit import compiled, inlined
+from torchnids.kernels.jit import compiled
 from torchnids.kernels.lanes import at, lane_count, load, size_of, store
 from torchnids.kernels.mixing import CONSTANT, Graph, pointers_of
-from torchnids.kernels.nids import Messages, Parameter, Sizes, State, update_row, write_message
-
-
-@inlined
-def _address_of_x(parameter: Parameter, agent: int, column: int, like: Any) -> int:
-    if len(parameter.values) > 1:
-        return parameter.values[agent] + column * size_of(like)
-    return parameter.values[0] + (agent * parameter.width + column) * size_of(like)
+from torchnids.kernels.nids import Messages, Parameter, Sizes, State, address_in, update_row, write_message
 
 
 @compiled
@@ -47,14 +40,16 @@ def write_rounded(
         first, sigma = start, sigmas.address + agent * sigmas.stride
         while first < stop:
             within = (offset + first) % coded.block
-            n, address = min(coded.block - within, stop - first), _address_of_x(parameter, agent, first, like)
+            n = min(coded.block - within, stop - first)
+            address = address_in(parameter.values, parameter.width, agent, first, like)
             messages, u = Messages(address, sigma, 0, 0, 0, 0, False), at(address, 0, like)
             write_message(agent, first, n, parameter, filter, state, messages, sizes, False, like)
-            if n < coded.block:
+            ends = within + n == coded.block or offset + first + n == coded.width
+            if within or not ends:
                 for t in range(0, n, lane_count(like)):
                     store(place(partial_blocks, agent, within, like), t, n, load(u, t, n))
                 u = place(partial_blocks, agent, 0, like)
-            if within + n == coded.block or offset + first + n == coded.width:
+            if ends:
                 round_block(u, coded, agent, offset + first - within, like)
             first += n
 
@@ -87,10 +82,64 @@ def update_restored(
             restore(out, coded, row, offset + first, offset + first + n, n, like)
         for agent in range(len(graph.indptr) - 1):
             # Rows of the room's length, placed so that this agent's is its `x`.
-            own = _address_of_x(parameter, agent, first, like) - agent * room.stride * size_of(like)
+            own = address_in(parameter.values, parameter.width, agent, first - agent * room.stride, like)
             messages = Messages(
                 own, own + room.steps - room.values, room.stride, 0, 0, room.values - own, False
             )
             update_row(
                 agent, first, n, parameter, gain, state, messages, sizes, pointers, factors, True, like
             )
+
+
+@compiled
+def step_in_tiles(
+    agents: np.ndarray,
+    start: int,
+    stop: int,
+    tile: int,
+    parameter: Parameter,
+    filter: Any,
+    state: State,
+    sizes: Sizes,
+    coded: Coded,
+    sigmas: Matrix,
+    room: Messages,
+    graph: Graph,
+    like: Any,
+) -> None:
+    """Both passes, a few blocks at a time, for agents with no remote neighbour. A block begins at `start`.
+
+    `coded` holds just those blocks, but its estimates begin at the parameter's column 0.
+    """
+    for first in range(start, stop, coded.width):
+        last = min(first + coded.width, stop)
+        estimates = Matrix(coded.estimates.address + first * size_of(like), coded.estimates.stride)
+        blocks = Coded(
+            coded.sizes,
+            coded.planes,
+            coded.levels,
+            estimates,
+            last - first,
+            coded.bits,
+            coded.block,
+            coded.zeros,
+        )
+        write_rounded(
+            agents, first, last, -first, parameter, filter, state, sizes, blocks, sigmas, Matrix(0, 0), like
+        )
+        update_restored(
+            len(agents),
+            first,
+            last,
+            -first,
+            tile,
+            parameter,
+            filter.gain,
+            state,
+            sizes,
+            blocks,
+            sigmas,
+            room,
+            graph,
+            like,
+        )

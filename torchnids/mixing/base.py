@@ -99,6 +99,8 @@ class Mixer:
     slowdown: float = 1.0
     # Whether an exchange is one plain round over the links, which the compiled step can take by itself.
     is_one_round: bool = False
+    # Whether it is such a round of packed rows, which the compiled step can pack and unpack by itself.
+    takes_packed: bool = False
     # Whether `prime` must see the agents' values before the first exchange.
     needs_priming: bool = False
 

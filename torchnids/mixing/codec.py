@@ -4,13 +4,20 @@ Each block of a change is rounded to the nearest of `2^bits` even levels between
 at random would be unbiased but twice as noisy, and at two bits `d` feeds that noise back until the run
 diverges. The bias does no harm, since the estimate makes up for it.
 
-A packed row holds its blocks' sizes as float32, then the levels. Those are cut into `8/bits` equal *planes*,
-and each byte holds one level of every plane.
+None of those levels is zero, so they would make noise out of a *sparse* block: one that holds a zero, or
+whose changes are mostly nearer to zero than to any level. Such a block is rounded to the points half-way
+between the levels, which have the same spacing and the same largest error, and zero among them. They are one
+fewer, and the spare code may say that the value itself is zero: a row that has no gradient in this step is
+then not sent what is left of its last one.
+
+A packed row holds its blocks' sizes as float32, negated for a sparse block, then the levels. Those are cut
+into `8/bits` equal *planes*, and each byte holds one level of every plane.
 """
 
 from __future__ import annotations
 
 import math
+from enum import Enum
 from typing import TYPE_CHECKING
 
 import torch
@@ -27,11 +34,23 @@ BLOCK = 256
 BITS = {"8bit": 8, "4bit": 4, "2bit": 2}
 
 
+class Zeros(Enum):
+    """Which zeros a codec keeps. Its number says how much smaller than the smallest level a block's mean
+    change must be, for the block to be sparse.
+
+    At 2, no other block can be given more error than change. Models bear more, since mixing damps it.
+    """
+
+    NONE = 0  # No block is sparse.
+    VALUES = 2  # For gradients: of the values, and of their changes.
+    CHANGES = 4  # For models, of which parts stand still.
+
+
 class Codec:
     """Works on matrices whose rows are contiguous. With `fused`, compiled kernels do so where they can."""
 
-    def __init__(self, bits: int, fused: bool) -> None:
-        self.bits, self.fused, self._top = bits, fused, 2**bits - 1
+    def __init__(self, bits: int, fused: bool, zeros: Zeros = Zeros.VALUES) -> None:
+        self.bits, self.fused, self.zeros, self._top = bits, fused, zeros, 2**bits - 1
         self._rooms = Rooms()
 
     def length(self, width: int) -> int:
@@ -53,10 +72,18 @@ class Codec:
         magnitudes = torch.abs(changes, out=self._rooms.get("magnitudes", k, changes.shape[1], values))
         largest = self._rooms.get("largest", k, blocks.shape[1], values)
         sizes.copy_(torch.amax(magnitudes.view_as(blocks), 2, out=largest))
+        divisors = sizes.clamp_min(torch.finfo(torch.float32).tiny).to(values.dtype)[:, :, None]
+        self._mark_sparse(sizes, magnitudes, values)
         head, body = self._split(packed, width)
         head.copy_(sizes.view(torch.uint8))
-        blocks.div_(sizes.clamp_min_(torch.finfo(torch.float32).tiny)[:, :, None])
-        levels.copy_(changes.add_(1).mul_(self._top / 2).round_().clamp_(0, self._top))
+        sparse = (sizes < 0).to(values.dtype)[:, :, None]
+        blocks.div_(divisors).add_(1).mul_(self._top / 2).sub_(sparse, alpha=0.5)
+        nearest = torch.round(blocks, out=magnitudes.view_as(blocks)).clamp_(sparse * 0, self._top - sparse)
+        if self.zeros is Zeros.VALUES:
+            errors = blocks.sub_(nearest).abs_().mul_(divisors * (2 / self._top)).flatten(1)
+            errors[:, :width] -= values.abs()
+            nearest.masked_fill_((blocks >= 0) & (sparse > 0), self._top)  # Zero is nearer still.
+        levels.copy_(magnitudes)
         first, *others = self._planes(levels, body)
         body.copy_(first)
         for number, plane in enumerate(others, 1):
@@ -77,18 +104,24 @@ class Codec:
         for number, plane in enumerate(self._planes(levels, body)):
             torch.bitwise_right_shift(body, number * self.bits, out=plane).bitwise_and_(self._top)
         blocks.flatten(1).copy_(levels)
-        changes = blocks.mul_(2 / self._top).sub_(1).mul_(sizes[:, :, None]).flatten(1)[:, :width]
+        sparse, spacing = (sizes < 0)[:, :, None], 2 / self._top
+        middles = values.new_full(sparse.shape, self._top // 2).mul_(spacing).masked_fill_(~sparse, 1)
+        changes = blocks.mul_(spacing).sub_(middles).mul_(sizes.abs_()[:, :, None]).flatten(1)[:, :width]
+        if self.zeros is Zeros.VALUES:
+            cleared = ((levels.view_as(blocks) == self._top) & sparse).flatten(1)[:, :width]
+            changes.masked_fill_(cleared, 0)
+            estimates.masked_fill_(cleared, 0)
         torch.add(estimates, changes, out=values)
         estimates.add_(changes, alpha=0.5)
         return values
 
     def sizes(self, packed: Tensor, width: int) -> Tensor:
-        """The largest change in each block of each row. They are the only floats in `packed`."""
+        """The signed size of each block of each row. They are the only floats in `packed`."""
         return from_bytes(self._split(packed.flatten(0, -2), width)[0], torch.float32)
 
     def largest_errors(self, packed: Tensor, width: int) -> Tensor:
         """For each block of each row, half the distance between two levels."""
-        return self.sizes(packed, width) / self._top
+        return self.sizes(packed, width).abs() / self._top
 
     def describe(self, packed: Tensor, estimates: Tensor, slot: int | None = None) -> Coded:
         """The rows as the kernels take them. Their levels last until the next call with that `slot`."""
@@ -100,15 +133,8 @@ class Codec:
         levels = planes
         if self.bits < 8:
             levels = self._rooms.get(("levels", slot), k, planes.shape[1] * 8 // self.bits, packed)
-        return Coded(
-            matrix_of(sizes),
-            matrix_of(planes),
-            matrix_of(levels),
-            matrix_of(estimates),
-            width,
-            self.bits,
-            BLOCK,
-        )
+        matrices = matrix_of(sizes), matrix_of(planes), matrix_of(levels), matrix_of(estimates)
+        return Coded(*matrices, width, self.bits, BLOCK, self.zeros.value)
 
     def pack(self, coded: Coded, rows: range) -> None:
         """Put these rows' levels into their planes."""
@@ -122,6 +148,19 @@ class Codec:
 
         if self.bits < 8:
             unpack_levels(rows.start, rows.stop, coded)
+
+    def _mark_sparse(self, sizes: Tensor, magnitudes: Tensor, values: Tensor) -> None:
+        """Negate the sizes of the sparse blocks. The changes' `magnitudes` are used up."""
+        if self.zeros is Zeros.NONE:
+            return
+        width = values.shape[1]
+        torch.threshold_(magnitudes[:, :width], 0, -math.inf)  # One zero decides.
+        if self.zeros is Zeros.VALUES:
+            magnitudes[:, :width].masked_fill_(values == 0, -math.inf)
+        means = magnitudes.unflatten(1, (-1, BLOCK)).mean(2)
+        if width % BLOCK:
+            means[:, -1] *= BLOCK / (width % BLOCK)
+        torch.where((means * (self.zeros.value * self._top) < sizes) & (sizes > 0), -sizes, sizes, out=sizes)
 
     def _split(self, packed: Tensor, width: int) -> tuple[Tensor, Tensor]:
         head = 4 * math.ceil(width / BLOCK)

@@ -8,7 +8,7 @@ and its rounding error vanish together.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import count
 
@@ -16,17 +16,10 @@ import torch
 from torch import Tensor
 
 from torchnids.mixing.base import Arrival, EdgeSteps, Message, Round, Wrapper
-from torchnids.mixing.codec import BLOCK, Codec, from_bytes, to_bytes
+from torchnids.mixing.codec import BLOCK, Codec, Zeros, from_bytes, to_bytes
 from torchnids.mixing.neighbours import NeighbourMixer, NeighbourRows
 
 _STEP_BITS, _SMALLEST_STEP = 2, 1e-30
-
-
-@dataclass(frozen=True)
-class PackedMessage(Message):
-    """A message of `width` numbers that its maker has packed. The result is its `rows`, still packed."""
-
-    width: int = 0
 
 
 class Compressed(Wrapper):
@@ -35,12 +28,13 @@ class Compressed(Wrapper):
     Both ends of an edge then weight it alike, and never by more than is safe.
     """
 
-    needs_priming = True
+    needs_priming = takes_packed = True
     inner: NeighbourMixer
 
     def __init__(self, inner: NeighbourMixer, bits: int) -> None:
         self.inner, self._in_flight = inner, set[int]()
-        self.codec, self._step_codec = Codec(bits, inner.fused), Codec(_STEP_BITS, inner.fused)
+        self.codec = Codec(bits, inner.fused, Zeros.CHANGES)
+        self._step_codec = Codec(_STEP_BITS, inner.fused, Zeros.NONE)
 
     def state_rows(self, steps_by_coordinate: bool) -> dict[str, int]:
         names = ("link_estimate", "link_step_estimate") if steps_by_coordinate else ("link_estimate",)
@@ -50,9 +44,6 @@ class Compressed(Wrapper):
         round.state["link_estimate"].copy_(self.inner.share(x, replace(round, steps=None)))
 
     def start(self, message: Message) -> Arrival:
-        if isinstance(message, PackedMessage):
-            assert message.rows is not None
-            return Arrival(self._send(message.rows, message.width, message.round))
         inner, u, round, steps = self.inner, message.values, message.round, message.round.steps
         (k, width), estimate = u.shape, round.state["link_estimate"]
         length, slot = self.codec.length(width), next(n for n in count() if n not in self._in_flight)
@@ -62,7 +53,7 @@ class Compressed(Wrapper):
         self.codec.encode(u, estimate[:k], packed[:k, :length])
         if steps is not None:
             self._pack_steps(steps, round, packed[:k, length:])
-        arrive = self._send(packed, width, round)
+        arrive = self.send(packed, width, round)
         rows = inner.rooms.get("unpacked", len(estimate), width + (steps.values.shape[1] if steps else 0), u)
 
         def wait() -> None:
@@ -78,15 +69,10 @@ class Compressed(Wrapper):
 
         return NeighbourRows(finish, wait, rows)
 
-    def _send(self, packed: Tensor, width: int, round: Round) -> Callable[[], Tensor]:
+    def send(self, packed: Tensor, width: int, round: Round) -> Callable[[], None]:
+        """Start packed rows of `width` numbers. The result waits until the remote neighbours' are in."""
         self.inner.count(round, packed)
-        arrive = self.inner.send(packed, round, floats_in=partial(self._floats_in, width, round))
-
-        def result() -> Tensor:
-            arrive()
-            return packed
-
-        return result
+        return self.inner.send(packed, round, floats_in=partial(self._floats_in, width, round))
 
     def _floats_in(self, width: int, round: Round, packed: Tensor) -> Tensor:
         steps = packed[:, self.codec.length(width) :]
