@@ -18,6 +18,7 @@ from torchnids.engine.saving import fit_rows
 from torchnids.parameters.consensus.inventory import listed
 from torchnids.parameters.segments import Segment
 from torchnids.replicas import Replicas
+from torchnids.tensors import stacks
 
 Values = dict[str, Any]
 
@@ -25,14 +26,20 @@ Values = dict[str, Any]
 def to_rows(segments: Sequence[Segment], modules: Sequence[nn.Module]) -> dict[str, Any]:
     """Under "model", tensors with a row for each agent; under "uneven", each agent's values that have no
     such form; under "transient", the names that `state_dict` leaves out, which a model may do without."""
-    rows = {f"parameter {n}": segment.rows().clone() for n, segment in enumerate(segments)}
+    rows = {
+        f"parameter {n}": stacks.convert(segment.rows(), torch.clone) for n, segment in enumerate(segments)
+    }
     given, k = {id(tensor) for segment in segments for tensor in segment.tensors}, segments[0].k
     each = [_other_values(module, given) for module in modules]
     uneven: list[Values] = [{} for _ in range(k)]
     for name in dict.fromkeys(name for values in each for name in values):
         found: list[Any] = [values.get(name) for values in each]
         if _stackable(found):
-            rows[name] = found[0].clone() if isinstance(modules[0], Replicas) else torch.stack(found)
+            rows[name] = (
+                stacks.convert(found[0], torch.clone)
+                if isinstance(modules[0], Replicas)
+                else torch.stack(found)
+            )
         else:
             for own, values in zip(uneven, each * (k // len(each)), strict=True):
                 own |= {name: values[name]} if name in values else {}
@@ -43,7 +50,7 @@ def to_rows(segments: Sequence[Segment], modules: Sequence[nn.Module]) -> dict[s
 @contextmanager
 def loading(segments: Sequence[Segment], modules: Sequence[nn.Module]) -> Iterator[None]:
     """Put the parameters and modules back as they were if the block raises."""
-    parameters = [segment.rows().to("cpu", copy=True) for segment in segments]
+    parameters = [_host_copy(segment.rows()) for segment in segments]
     given = {id(tensor) for segment in segments for tensor in segment.tensors}
     others = [{name: _host_copy(value) for name, value in _other_values(m, given).items()} for m in modules]
     try:
@@ -65,11 +72,11 @@ def load(
         mean = {name: _mean([own.get(name) for own in saved]) for name in saved[0]}
         saved = [mean] * k
     for name, segment in numbered.items():
-        segment.assign(torch.stack([own[name] for own in saved]))
+        segment.assign(stacks.from_rows([own[name] for own in saved]))
     each = [{name: value for name, value in own.items() if name not in numbered} for own in saved]
     if modules and isinstance(modules[0], Replicas):
         columns: dict[str, list[Any]] = {name: [own.get(name) for own in each] for name in each[0]}
-        each = [{name: torch.stack(v) if _stackable(v) else v[0] for name, v in columns.items()}]
+        each = [{name: stacks.from_rows(v) if _stackable(v) else v[0] for name, v in columns.items()}]
     given = {id(tensor) for segment in segments for tensor in segment.tensors}
     unused = set() if modules else set(each[0])
     for module, values in zip(modules, each, strict=False):
@@ -135,8 +142,12 @@ def _stackable(values: Sequence[Any]) -> bool:
 
 
 def _mean(values: list[Any]) -> Any:
-    return fit_rows(torch.stack(values), 1)[0] if _stackable(values) else values[0]
+    if not _stackable(values) or stacks.is_shared(rows := stacks.from_rows(values)):
+        return values[0]
+    return fit_rows(rows, 1)[0]
 
 
 def _host_copy(value: Any) -> Any:
-    return value.to("cpu", copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)
+    if isinstance(value, Tensor):
+        return stacks.convert(value, lambda rows: rows.to("cpu", copy=True))
+    return copy.deepcopy(value)

@@ -17,6 +17,7 @@ from torchnids.engine.prox_table import prox_table
 from torchnids.engine.runner import RuleRunner
 from torchnids.parameters.segments import Segment
 from torchnids.prox import Prox
+from torchnids.tensors import stacks
 
 
 def _signature(segments: Sequence[Segment]) -> list[Any]:
@@ -49,6 +50,8 @@ class StateColumns:
     def __init__(self, segments: Sequence[Segment], runner: RuleRunner, like: Tensor) -> None:
         self._signature, self.runner = _signature(segments), runner
         self.segments = [segment for segment in segments if segment.trained]
+        for segment in self.segments:
+            stacks.separate(segment.tensors[0])  # A `Replicas` may have shared it while it was frozen.
         self.shapes = {segment: segment.shape for segment in self.segments}
         # With one weight matrix, the problem is taken to be convex.
         self.has_hidden_layers = sum(len(shape) > 1 for shape in self.shapes.values()) > 1

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchnids.parameters.matching import in_order_of
 from torchnids.parameters.private import private_parameters
 from torchnids.replicas import owner
+from torchnids.tensors import stacks
 
 # By a wrapper's class, the child that it wraps.
 _WRAPPERS = {
@@ -74,7 +75,7 @@ class Segment:
     @torch.no_grad()
     def assign(self, rows: Tensor) -> None:
         for tensor, part in zip(self.tensors, self.split(rows), strict=True):
-            tensor.copy_(part)
+            stacks.assign(tensor, part)
 
     def describe(self) -> str:
         first = self.tensors[0]

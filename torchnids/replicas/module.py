@@ -17,6 +17,7 @@ from torchnids.replicas import vectorized
 from torchnids.replicas.arguments import Call, Shared
 from torchnids.replicas.looped import Loop
 from torchnids.replicas.places import TensorPlaces
+from torchnids.tensors import stacks
 
 _alive: weakref.WeakSet[Replicas] = weakref.WeakSet()
 
@@ -40,6 +41,8 @@ class Replicas(nn.Module):
         chunk_size: run this many agents at a time, and recompute their activations in the backward pass,
             so that only one chunk's are held at once.
         vectorize: False skips vmap and loops over the agents.
+        share_frozen: hold each parameter that needs no gradient once. It keeps its agent axis, but all its
+            rows are the same memory, until it is thawed or loaded with rows that differ.
 
     Attributes:
         n: the number of agents.
@@ -48,16 +51,28 @@ class Replicas(nn.Module):
 
     _template: nn.Module
 
-    def __init__(self, module: nn.Module, n: int, chunk_size: int | None = None, *, vectorize: bool = True):
+    def __init__(
+        self,
+        module: nn.Module,
+        n: int,
+        chunk_size: int | None = None,
+        *,
+        vectorize: bool = True,
+        share_frozen: bool = False,
+    ):
         super().__init__()
         _require_replicable(module)
         self.n = _positive("n", n)
         self.chunk_size = None if chunk_size is None else _positive("chunk_size", chunk_size)
         self.vectorize = vectorize
         self.fallback: str | None = None
-        template = TensorPlaces(module).copy(
-            lambda t: t.detach().expand(self.n, *t.shape).clone(memory_format=torch.contiguous_format)
-        )
+
+        def stack(tensor: Tensor) -> Tensor:
+            once = share_frozen and isinstance(tensor, nn.Parameter) and not tensor.requires_grad
+            rows = tensor.detach().expand(1 if once else self.n, *tensor.shape)
+            return rows.clone(memory_format=torch.contiguous_format).expand(self.n, *tensor.shape)
+
+        template = TensorPlaces(module).copy(stack)
         # The copy is not a child, which would prefix every name. Its tables of tensors and children are ours.
         vars(self)["_template"] = template
         for table in ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set"):
@@ -83,11 +98,15 @@ class Replicas(nn.Module):
 
     def _forward(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         call, places = Call(args, kwargs, self.n, self._argument_names), TensorPlaces(self._template)
+        for parameter in places.parameters:
+            if parameter.requires_grad:  # It may have been thawed.
+                stacks.separate(parameter)
+        shared = [(p, p._version) for p in places.parameters if stacks.is_shared(p)]
         device = next(iter(places.parameters + call.tensors), torch.empty(0)).device
         casting = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
         autocast = torch.get_autocast_dtype(device.type) if casting else None
         modes = [module.training for module in places.modules] + [p.requires_grad for p in places.parameters]
-        route = (call.signature(), device, autocast, torch.is_grad_enabled(), *modes)
+        route = (call.signature(), device, autocast, torch.is_grad_enabled(), len(shared), *modes)
         reason = self._always_loop or self._routes.get(route)
         if call.listed or not self.vectorize:
             reason = (
@@ -110,6 +129,7 @@ class Replicas(nn.Module):
             if self._loop is None or self._loop.originals != places.modules:
                 self._loop = Loop(places, self.n)
             output, buffers = self._loop.forward(places, call, self.chunk_size is not None)
+        self._require_unwritten(shared)
         places.commit(buffers)
         if reason is None or failure is not None:
             self._routes[route] = reason
@@ -117,6 +137,15 @@ class Replicas(nn.Module):
             self._always_loop = reason
         self.fallback = reason
         return output
+
+    def _require_unwritten(self, shared: list[tuple[Tensor, int]]) -> None:
+        for parameter, version in shared:
+            if parameter._version != version:
+                name = next(name for name, p in self.named_parameters() if p is parameter)
+                raise ValueError(
+                    f"the forward pass writes to {name}, which share_frozen holds once for all agents; make "
+                    "it a buffer, or leave share_frozen out"
+                )
 
     def agent(self, i: int) -> nn.Module:
         """A plain module with a copy of agent i's parameters and buffers."""
@@ -133,7 +162,7 @@ class Replicas(nn.Module):
         """A plain module with the mean of these agents' tensors. Integer buffers are agent 0's."""
 
         def mean(tensor: Tensor) -> Tensor:
-            if not (tensor.is_floating_point() or tensor.is_complex()):
+            if stacks.is_shared(tensor) or not (tensor.is_floating_point() or tensor.is_complex()):
                 return tensor[0].clone()
             wide = tensor.to(torch.promote_types(tensor.dtype, torch.float32))
             # Differences from agent 0 leave what all agents agree on exact, a mask's infinities included.
@@ -174,18 +203,31 @@ class Replicas(nn.Module):
             return fn(tensor.reshape(-1)).view(tensor.shape) if tensor.ndim in (4, 5) else fn(tensor)
 
         for module in self._template.modules() if recurse else [self._template]:
-            nn.Module._apply(module, convert, recurse=False)
+            nn.Module._apply(module, lambda stack: stacks.convert(stack, convert), recurse=False)
         return self
 
     def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._template._save_to_state_dict(*args, **kwargs)
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self._template._load_from_state_dict(*args, **kwargs)
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        # torch refuses to copy into shared rows, but passes over a value that is the parameter itself.
+        copies = not local_metadata.get("assign_to_params_buffers")
+        for name, parameter in self.named_parameters(remove_duplicate=False) if copies else ():
+            value = state_dict.get(prefix + name)
+            if stacks.is_shared(parameter) and isinstance(value, Tensor) and value.shape == parameter.shape:
+                stacks.assign(parameter, value)
+                state_dict[prefix + name] = parameter.detach()
+        self._template._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = type(self).__new__(type(self))
         memo.update(TensorPlaces(self._template).detached_attributes())
+        for shared in filter(stacks.is_shared, self.parameters()):
+            if id(shared) not in memo:
+                rows = stacks.convert(shared.detach(), torch.clone)
+                memo[id(shared)] = nn.Parameter(rows, shared.requires_grad)
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return twin
 

@@ -17,6 +17,7 @@ from torch.utils.checkpoint import checkpoint
 from torchnids.replicas.arguments import PLAIN, Call, leaves, tensors_in, with_tensors
 from torchnids.replicas.corrections import Corrections
 from torchnids.replicas.places import TensorPlaces
+from torchnids.tensors.stacks import is_shared
 
 
 class KeepsState(Exception):
@@ -32,7 +33,10 @@ def forward(
     trial: bool,
 ) -> tuple[Any, list[Tensor]]:
     """The stacked output and buffers. A `trial` also runs backward, where some modules first fail."""
-    parameters, inputs = places.parameters, call.tensors
+    # What the agents share stays outside vmap, so that one product serves all their batches.
+    shared = [parameter[0] if is_shared(parameter) else None for parameter in places.parameters]
+    parameters = [own for own, once in zip(places.parameters, shared, strict=True) if once is None]
+    inputs = call.tensors
     if trial:
         warnings.filterwarnings("ignore", "There is a performance drop because we have not yet implemented")
         parameters = [parameter.view_as(parameter) for parameter in parameters]  # Their hooks stay silent.
@@ -41,7 +45,8 @@ def forward(
 
     # vmap is given flat tuples, since taking nested lists apart is a tenth of a small pass.
     def one(agent: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-        own_parameters, rest = tensors[: len(parameters)], tensors[len(parameters) :]
+        unshared, rest = iter(tensors), tensors[len(parameters) :]
+        own_parameters = [next(unshared) if once is None else once for once in shared]
         own_buffers, own_inputs = rest[: len(places.buffers)], rest[len(places.buffers) :]
         before = [(vars(m).copy(), m._parameters.copy(), m._buffers.copy()) for m in places.modules]
         places.bind(places.modules, own_parameters, [buffer.clone() for buffer in own_buffers])
