@@ -103,7 +103,9 @@ def connect(
         "init_sync": str(init_sync),
         "precondition": str(choices.precondition),
     }
-    ranks.agree(facts | choices.options.facts() | groups.facts())
+    ranks.agree(facts | choices.options.facts())
+    groups.match(ranks)
+    ranks.agree(groups.facts())
     network = Network(ranks, groups.k, topology, choices.options, choices.fused, choices.gossip.make_mixer)
     largest = network.maximum(np.max(groups.first_lr, axis=0)) if mu else 0.0
     rule.prepare(network, Curvature(1 / largest if largest else 1.0, mu or 0.0), None)

@@ -117,6 +117,7 @@ class TorchOptimizer(torch.optim.Optimizer, Run):
                 with self.ranks.together("add_param_group()"):
                     groups.add(param_group, super().add_param_group)
                     state_like(groups.segments)
+                groups.match(self.ranks, count)
                 self.ranks.agree(groups.facts())
             except Exception:
                 groups.truncate(count)

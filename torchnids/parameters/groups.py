@@ -14,9 +14,12 @@ from torchnids.engine.step_sizes import per_agent_steps
 from torchnids.methods.table import RULES, refusal
 from torchnids.mixing.options import MixingOptions
 from torchnids.parameters.filters import GradientFilter
+from torchnids.parameters.matching import in_common_order
 from torchnids.parameters.segments import Segment, segments_of
+from torchnids.parameters.surroundings import names_of
 from torchnids.prox import Prox
 from torchnids.prox.batch import per_agent
+from torchnids.transport.ranks import Ranks
 
 Group = dict[str, Any]
 
@@ -104,6 +107,12 @@ class Groups:
         self.proxes.append(prox)
         self._given_proxes.append(group["prox"])
         self._seen.append(_Seen(given, group, given_lr))
+
+    def match(self, ranks: Ranks, first_group: int = 0) -> None:
+        """Put the parameters from `first_group` on in the first rank's order. Every rank must call it."""
+        new = [segment for segment in self.segments if segment.group >= first_group]
+        if ranks.size > 1:
+            self.segments[len(self.segments) - len(new) :] = in_common_order(new, names_of(new), ranks)
 
     def truncate(self, count: int) -> None:
         """Forget all but the first `count` groups."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -21,7 +22,7 @@ def in_order_of(wanted: Sequence[str], items: Sequence[Item], names: Sequence[st
         return [by_name[name] for name in wanted]
     common = set(names) & set(wanted)
     for ours, theirs in zip(names, wanted, strict=True) if len(names) == len(wanted) else ():
-        if ours != theirs and {ours, theirs} & common:
+        if _without_numbers(ours) != _without_numbers(theirs) and {ours, theirs} & common:
             raise ValueError(
                 f"{who} has the parameter {ours} where the first has {theirs}, and their other names differ "
                 "too, so they cannot be matched; give all the same model"
@@ -40,3 +41,8 @@ def in_common_order(items: Sequence[Item], names: Sequence[str], ranks: Ranks) -
     for rank, view in views.items():  # So that all refuse together.
         in_order_of(first, view, view, ranks.name_of(rank))
     return in_order_of(first, items, names, ranks.name_of(ranks.rank))
+
+
+def _without_numbers(name: str) -> str:
+    """One more `Dropout` in a `Sequential` renumbers the layers behind it, and leaves their order alone."""
+    return re.sub(r"\b\d+\b", "", name)

@@ -42,6 +42,14 @@ def models_of(segments: Sequence[Segment]) -> list[nn.Module]:
     return [found[0] if len(found) == 1 else nn.ModuleList(found) for found in roots]
 
 
+def names_of(segments: Sequence[Segment]) -> list[str]:
+    """Each one's name in its model, also where the optimizer was given bare parameters."""
+    if not any(segment.name.startswith("parameter ") for segment in segments):
+        return [segment.name for segment in segments]
+    names = {id(tensor): name for name, tensor in models_of(segments)[0].named_parameters()}
+    return [names.get(id(segment.tensors[0]), segment.name) for segment in segments]
+
+
 def live_modules(kind: type[nn.Module] = nn.Module) -> list[nn.Module]:
     return [module for module in live_objects(kind) if "_modules" in vars(module)]
 
