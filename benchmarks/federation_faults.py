@@ -23,10 +23,13 @@ class Storm:
     `slow` links have a delay and a low rate until the faults are over, and one fault lowers it much further.
     """
 
-    def __init__(self, seed: int, folder: Path, slow: bool = False, secure: bool = False) -> None:
+    def __init__(
+        self, seed: int, folder: Path, slow: bool = False, secure: bool = False, patience: float = PATIENCE
+    ) -> None:
         self._chance = chance = random.Random(seed)
         size = chance.randint(3 + secure, 5)
         chords = [(a, b) for a in range(size) for b in range(a + 2, size - (a == 0)) if chance.random() < 0.5]
+        self._patience = patience
         self._links = ring(size) + chords
         dial_only = chance.sample(range(size), chance.randint(0, 1))
         self._fewest, self._kinds = (
@@ -34,7 +37,7 @@ class Storm:
             ["cut", "kill", "kill", "freeze"] + ["slow"] * 2 * slow,
         )
         self.federation = Federation(
-            folder, self._links, dial_only, cables=True, secure=secure, patience=PATIENCE, grace=30
+            folder, self._links, dial_only, cables=True, secure=secure, patience=patience, grace=20 * patience
         )
         if slow:
             self._set_links(_SLOW_RATE, 0.02)
@@ -50,15 +53,15 @@ class Storm:
             self._wait_for_steps()
             time.sleep(chance.uniform(0, 0.1))
             kind, victims = chance.choice(self._kinds), self._victims()
-            seconds = chance.choice([0.0, 0.2 * PATIENCE, 2 * PATIENCE])
+            seconds = chance.choice([0.0, 0.2 * self._patience, 2 * self._patience])
             if kind == "slow":
                 self.story.append("links crawl")
                 self._set_links(_CRAWLING_RATE, 0.1)
-                time.sleep(3 * PATIENCE)
+                time.sleep(2 * self._patience)
                 self._set_links(_SLOW_RATE, 0.02)
                 continue
             if kind == "cut":
-                victims, seconds = list(federation.cables), min(seconds, 0.2 * PATIENCE)
+                victims, seconds = list(federation.cables), min(seconds, 0.2 * self._patience)
             self.story.append(f"{kind} {'+'.join(NAMES[rank] for rank in victims)} {seconds:.1f}s")
             for rank in victims:
                 if kind == "cut":

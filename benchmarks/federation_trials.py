@@ -14,6 +14,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.federation_faults import CALM, Storm
+from benchmarks.federation_faults import CALM, PATIENCE, Storm
 from benchmarks.timing import report
 from torchnids import NIDSAdamW, NIDSOptimizer, federate, solve
 from torchnids.problems import LeastSquares
@@ -94,12 +95,15 @@ def _draw_options(chance: random.Random, face: str, secure: bool) -> dict[str, A
     return options
 
 
-def trial(seed: int, folder: Path, faults: int = 3) -> tuple[float, str]:
+def trial(seed: int, folder: Path, faults: int = 3, patience: float = PATIENCE) -> tuple[float, str]:
     """The worst site's relative distance from the optimum, and what happened."""
     chance, slow, secure = random.Random(-seed), seed % 3 == 2, seed % 5 == 4
     face = chance.choice(_FACES[secure:])  # A secure solve stops when a site is lost.
     options, ballast = _draw_options(chance, face, secure), _BALLAST if slow and face != "solve" else 0
-    storm, title = Storm(seed, folder, slow, secure), f"{'slow ' * slow}{'secure ' * secure}{face} {options}"
+    storm, title = (
+        Storm(seed, folder, slow, secure, patience),
+        f"{'slow ' * slow}{'secure ' * secure}{face} {options}",
+    )
     with storm.federation as federation:
         try:
             storm.rage(lambda rank: federation.start(rank, work, face, options, ballast), faults)
@@ -114,9 +118,9 @@ def trial(seed: int, folder: Path, faults: int = 3) -> tuple[float, str]:
     return float(distance), f"{len(ends)} sites, {title}: {', '.join(storm.story)}"
 
 
-def _run_and_print(seed: int) -> float:
+def _run_and_print(patience: float, seed: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        distance, story = trial(seed, Path(folder))
+        distance, story = trial(seed, Path(folder), patience=patience)
     print(f"seed {seed}: {distance:.1e}, {story}", flush=True)
     return distance
 
@@ -126,10 +130,13 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--trials", type=int, default=300)
     parser.add_argument("--at-once", type=int, default=4, help="a trial mostly sleeps")
+    parser.add_argument("--patience", type=float, default=PATIENCE, help="raise it on a busy machine")
     flags = parser.parse_args()
     multiprocessing.set_forkserver_preload(["benchmarks.federation_preload", "benchmarks.federation_trials"])
     with ThreadPoolExecutor(flags.at_once) as pool:
-        distances = list(pool.map(_run_and_print, range(flags.first, flags.first + flags.trials)))
+        distances = list(
+            pool.map(partial(_run_and_print, flags.patience), range(flags.first, flags.first + flags.trials))
+        )
     failures = sum(not distance < LIMIT for distance in distances)
     report("trials that hung, failed or ended elsewhere", failures, at_most=0)
     report("the worst distance from the optimum", max(distances), at_most=LIMIT)

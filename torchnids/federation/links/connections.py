@@ -89,9 +89,12 @@ class Connections:
         return [*(self._links or {}).values(), *(probe.link for probe in self.probes.values())]
 
     def _watch(self) -> None:
+        woke = time.monotonic()
         while not self._closed.wait(HEARTBEAT_SECONDS):
-            for link in self._all_links():
-                link.detach_if_silent()
+            before, woke = woke, time.monotonic()
+            if woke - before < 2 * HEARTBEAT_SECONDS:  # Or it was this process that stood still.
+                for link in self._all_links():
+                    link.detach_if_silent()
 
     def _answer(self, incoming: Iterator[bytes], context: Any) -> Iterator[bytes]:
         assert self._listener is not None

@@ -102,9 +102,11 @@ class Link:
                 self._owner.link_changed(self.rank, False)
 
     def detach_if_silent(self) -> None:
-        """A connection that passes nothing is remade well before its site would be given up on."""
+        """A connection that passes nothing is remade well before its site would be given up on. After one
+        that brought nothing at all the next gets longer, since the link or the machine may only be slow."""
         with self._ready:
-            if time.monotonic() - max(self.heard_at, self.changed_at) > max(1.0, self._patience / 3):
+            limit = max(1.0, self._patience / 3) * min(4, max(1, self.empty_connections))
+            if time.monotonic() - max(self.heard_at, self.changed_at) > limit:
                 self.detach()
 
     def outgoing(self, connection: int) -> Iterator[bytes]:
