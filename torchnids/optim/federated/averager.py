@@ -152,6 +152,10 @@ class Averager:
             sparse = gradients.touched_rows(mean)
             if stepping:
                 gradients.write_mean(mean, sparse, self._used)
+                if self.ranks.secure and not mean.working_ranks and self._loss_scale.scales():
+                    # A scaler refuses a step with no gradient, and skips one that has overflowed.
+                    for tensor in (tensor for one in mean.layout.segments for tensor in one.tensors):
+                        tensor.grad = torch.full_like(tensor, torch.nan)
             self.last, self._used, self._updated = mean, set(), set()
             self._keep_alike(mean)
         self.runner.advance()

@@ -16,10 +16,14 @@ class LossScale:
         self._scalers: list[weakref.ref[torch.amp.GradScaler]] | None = None
         self._scale: float | None = None
 
-    def growth(self) -> float:
-        """By what factor the scale has changed since the last call; 1 unless just one scaler is at work."""
+    def scales(self) -> list[float]:
+        """Of each scaler that is at work."""
         if self._scalers is None:
             self._scalers = [weakref.ref(one) for one in live_objects(torch.amp.GradScaler)]
-        scales = [one.get_scale() for found in self._scalers if (one := found()) and one.is_enabled()]
+        return [one.get_scale() for found in self._scalers if (one := found()) and one.is_enabled()]
+
+    def growth(self) -> float:
+        """By what factor the scale has changed since the last call; 1 unless just one scaler is at work."""
+        scales = self.scales()
         before, self._scale = self._scale, scales[0] if len(scales) == 1 else None
         return self._scale / before if before and self._scale else 1.0
