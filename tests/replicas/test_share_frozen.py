@@ -2,11 +2,13 @@
 
 import copy
 import io
+import warnings
 
 import pytest
 import torch
 from torch import nn
 
+from tests.launch import run_ranks
 from torchnids import NIDSAdamW, NIDSOptimizer, Replicas, checkpoint
 
 AGENTS, WORDS = 4, 500
@@ -123,3 +125,17 @@ def test_a_forward_pass_that_writes_to_it_is_refused():
     agents = Replicas(nn.Embedding(WORDS, 8, max_norm=1).requires_grad_(False), AGENTS, share_frozen=True)
     with pytest.raises(ValueError, match="writes to weight, which share_frozen"):
         agents(TOKENS)
+
+
+def start_on_a_rank(rank):
+    agents = Replicas(language_model(rank), 2, share_frozen=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        NIDSOptimizer(agents, 0.1)
+    return agents.agent(1), copies(table(agents))
+
+
+def test_ranks_start_from_the_first_ones():
+    for agent, held in run_ranks(start_on_a_rank, 2):
+        assert_same(agent, language_model())
+        assert held == 1

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchnids.parameters.private import is_private, without_agent_axis
 from torchnids.parameters.segments import Segment
 from torchnids.replicas import Replicas
+from torchnids.tensors.stacks import is_shared
 from torchnids.transport.clear import Clear
 from torchnids.transport.ranks import Ranks
 
@@ -119,7 +120,8 @@ def _common_checksum(entry: Segment) -> int | None:
     if entry.stacked:
         stack = entry.tensors[0].detach()
         dense = stack.layout == torch.strided
-        alike = not has_values(stack) or (dense and torch.equal(stack, stack[:1].expand_as(stack)))
+        alike = is_shared(stack) or not has_values(stack)
+        alike = alike or (dense and torch.equal(stack, stack[:1].expand_as(stack)))
         each = (stack[agent] for agent in range(1 if alike else len(stack)))
     first = checksum(next(each))
     return first if all(checksum(tensor) == first for tensor in each) else None

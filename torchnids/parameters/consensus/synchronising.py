@@ -13,6 +13,7 @@ from torchnids.mixing.network import Network
 from torchnids.parameters.consensus import layers
 from torchnids.parameters.consensus.inventory import ModelTensor, compare, listed, model_tensors
 from torchnids.parameters.segments import Segment
+from torchnids.tensors import stacks
 from torchnids.transport.clear import Clear
 
 _DOING = "set-up"
@@ -57,7 +58,7 @@ def copy_from_first(segments: Sequence[Segment], network: Network) -> list[Segme
     for segment in differing:
         value = first_agents(segment, network, _DOING)
         for tensor in segment.tensors:
-            tensor.copy_(value.to_sparse(layout=tensor.layout) if _sparse(tensor) else value)
+            stacks.assign(tensor, value.to_sparse(layout=tensor.layout) if _sparse(tensor) else value)
     return differing
 
 
