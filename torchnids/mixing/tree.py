@@ -59,7 +59,7 @@ class TreeLinks:
 
     def sum(self, tensor: Tensor, doing: str, series: str = "", clear: Clear | None = None) -> Tensor:
         """The sum of `tensor` over the ranks, with the same bits on all. The caller counts the traffic."""
-        finish_background_work()
+        self.ranks.waiting(finish_background_work)
         return self.ranks.tree_reduce(tensor.contiguous(), self._rank_tree, "sum", doing, series, clear)
 
     def start_sum(

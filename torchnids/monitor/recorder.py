@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 
 from torchnids.monitor import events, logged, picture
+from torchnids.monitor.sites import SiteFigures, visible_views
 from torchnids.optim.wrappers import require_ours
 from torchnids.topology import Topology
-from torchnids.transport.ranks import PeerError, Ranks
+from torchnids.transport.base import PeerError, SumAbandoned
+from torchnids.transport.ranks import Ranks
 
 _EVERY = 200
 _DOING = "logging"
@@ -66,6 +68,7 @@ class Monitor:
         self._logged_names: set[str] = set()
         self._run: Any = None
         self._closed = False
+        self._sites = SiteFigures(self._ranks, 0)
         if optimizer is None:
             self._prepare()
             return
@@ -123,7 +126,8 @@ class Monitor:
             else run.bytes_sent
         )
         scalars, samples = self._checked() | {"bytes_sent": float(sent)}, {}
-        if final or self.every or now >= 2 * self._spread_at:
+        scalars |= self._sites.take(now, run.bytes_sent, _DOING)
+        if (final or self.every or now >= 2 * self._spread_at) and not self._ranks.secure:
             self._spread_at, x = now, run.x.double()
             spread = (x - network.mean(x, _DOING)).norm(dim=1).cpu().numpy()
             present = network.gather(run.present.double().numpy()) > 0
@@ -173,7 +177,7 @@ class Monitor:
     def _begin(self, step: int) -> None:
         """Move to `step`. After a checkpoint is loaded, a new file supersedes what lay beyond it."""
         if self._start is None or step < self._step:
-            self._start = step
+            self._start, self._sites = step, SiteFigures(self._ranks, step)
             if self._file is not None:
                 self._file.close()
             self._file = self._drawn = None
@@ -192,12 +196,15 @@ class Monitor:
                 self._report_logged(previous)  # A loss is logged after its step.
             if self._due(step):
                 self._report_optimizer()
+        except SumAbandoned:  # At every site that is left, so all go on without this report.
+            pass
         except PeerError:
             if not self._ranks.away:  # Otherwise the next step takes this site back.
                 raise
 
     def _report_optimizer(self) -> None:
-        statistics = self._optimizer.statistics()
+        sites = self._sites.take(self._step, self._optimizer.bytes_sent, _DOING)
+        statistics = self._optimizer.statistics() | sites
         by_agent = [name for name, value in statistics.items() if isinstance(value, Tensor)]
         samples = {name: statistics.pop(name).double().cpu().numpy() for name in by_agent}
         self._write(self._step, statistics, samples, self._optimizer.topology)
@@ -208,7 +215,7 @@ class Monitor:
         self._logged_names = {*own, *(self._logged_names if self._logged_at == step else ())}
         self._logged_at = step
         scalars, samples = logged.over_ranks(
-            [own] if self._optimizer is None else self._ranks.gather(own, _DOING)
+            [own] if self._optimizer is None else visible_views(own, self._ranks, _DOING)
         )
         if scalars or samples:
             self._write(step, scalars, samples)

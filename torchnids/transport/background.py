@@ -9,6 +9,11 @@ from concurrent.futures import Future
 from torch import Tensor
 
 _latest: list[threading.Thread] = []
+_THREAD_NAME = "torchnids sum"
+
+
+def is_background() -> bool:
+    return threading.current_thread().name == _THREAD_NAME
 
 
 def in_background(work: Callable[[], Tensor]) -> Callable[[], Tensor]:
@@ -25,7 +30,7 @@ def in_background(work: Callable[[], Tensor]) -> Callable[[], Tensor]:
             outcome.set_exception(error)
 
     # Unlike an executor's thread, this does not keep an interrupted process waiting for its neighbours.
-    _latest[:] = [threading.Thread(target=run, name="torchnids sum", daemon=True)]
+    _latest[:] = [threading.Thread(target=run, name=_THREAD_NAME, daemon=True)]
     _latest[0].start()
     return outcome.result
 

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import torch
@@ -35,6 +36,7 @@ from torchnids.transport.distributed import DistributedTransport
 from torchnids.transport.late import finished_at_the_latest
 from torchnids.transport.survival import SurvivingTransport
 from torchnids.transport.trees import Tree
+from torchnids.transport.waiting import Waiting
 
 DEFAULT_TIMEOUT = 600.0
 FloatsIn = Callable[[Tensor], Tensor]
@@ -74,7 +76,7 @@ class Ranks:
             )
             survive = False
         self.group, self.timeout, self.survive = group, timedelta(seconds=to_seconds(timeout)), survive
-        self._transport = self._open(device)
+        self._transport, self.waiting = self._open(device), Waiting()
         self.rank, self.size = self._transport.rank, self._transport.size
 
     def _open(self, device: torch.device | None) -> Transport:
@@ -178,7 +180,7 @@ class Ranks:
         """
         if sends:
             self._allow_unmasked("a message to a neighbour", doing, clear)
-        transfer = self._transport.post(sends, receives, doing, stream)
+        transfer = Transfer(partial(self.waiting, self._transport.post(sends, receives, doing, stream).wait))
         if self.links is None:  # A site sees its messages delivered as it leaves.
             return finished_at_the_latest(transfer) if late and (sends or receives) else transfer
         if floats_in is None:
@@ -200,7 +202,7 @@ class Ranks:
 
     def _gather(self, value: Any, doing: str, topic: str, clear: Clear | None) -> list[Any]:
         self._allow_unmasked("a list of every site's values", doing, clear)
-        texts = self._transport.gather(json.dumps(value), doing, topic)
+        texts = self.waiting(self._transport.gather, json.dumps(value), doing, topic)
         return [json.loads(texts.get(rank, "null")) for rank in range(self.size)]
 
     def sum(
@@ -233,9 +235,9 @@ class Ranks:
         With `survive` it is over the live ranks, by a route of the transport's choosing.
         """
         if self.secure and op == "sum" and clear is None:
-            return self._transport.masked_sum(tensor, doing, tree, series)
+            return self.waiting(self._transport.masked_sum, tensor, doing, tree, series)
         self._allow_unmasked("a maximum", doing, clear)
-        return self._transport.reduce(tensor, op, doing, tree)
+        return self.waiting(self._transport.reduce, tensor, op, doing, tree)
 
     def start_sum(self, tensor: Tensor, tree: Tree | None, doing: str, series: str) -> Callable[[], Tensor]:
         """`tree_reduce`, going on while the caller computes. Leave `tensor` alone until it is waited for.
@@ -243,18 +245,18 @@ class Ranks:
         Before any other message, call `finish_background_work`.
         """
         if tree is None and (wait := self._transport.start_all_reduce(tensor, doing)) is not None:
-            return wait
+            return partial(self.waiting, wait)
         if self.wire_device(tensor.device) != CPU:  # NCCL's sends are not safe beside another thread's.
             total = self.tree_reduce(tensor, tree, "sum", doing, series)
             return lambda: total
         own = tensor.to(CPU)
         outcome = in_background(lambda: self.tree_reduce(own, tree, "sum", doing, series))
-        return lambda: outcome().to(tensor.device)
+        return lambda: self.waiting(outcome).to(tensor.device)
 
     def broadcast(self, tensor: Tensor, doing: str = "set-up", clear: Clear | None = None) -> Tensor:
         """The leader's `tensor`."""
         self._allow_unmasked("a copy of the first site's tensor", doing, clear)
-        return self._transport.broadcast(tensor, doing)
+        return self.waiting(self._transport.broadcast, tensor, doing)
 
     def _allow_unmasked(self, message: str, doing: str, clear: Clear | None) -> None:
         if clear is None:
@@ -267,7 +269,7 @@ class Ranks:
 
         With `wait`, as before ending a run, sites that were lost a short while ago get time to return.
         """
-        return self._transport.form_quorum(doing, wait)
+        return self.waiting(self._transport.form_quorum, doing, wait)
 
     def agree(self, facts: Mapping[str, Any]) -> None:
         """Raise on every rank if they differ in any of `facts`, naming each difference."""
