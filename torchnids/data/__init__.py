@@ -1,7 +1,8 @@
-"""Rows for agents: seeded partitions, stacked batches, and the IDX format of image sets."""
+"""Rows for agents: seeded partitions, stacked and paced batches, and the IDX format of image sets."""
 
 from torchnids.data.idx import read_idx
 from torchnids.data.loader import AgentLoader
+from torchnids.data.paced import PacedBatchSampler
 from torchnids.data.partitions import partition
 
-__all__ = ["AgentLoader", "partition", "read_idx"]
+__all__ = ["AgentLoader", "PacedBatchSampler", "partition", "read_idx"]
