@@ -137,15 +137,17 @@ def test_a_secure_federation_checks_and_fits_from_totals(tmp_path):
         ["fit", *logistic, *scale, "--inference"],
         ["fit", *only(*MODELS["cox"]), *scale, "--inference"],
         ["fit", *logistic, *scale, "--l1", 0.01],
+        ["fit", *logistic, *scale, "--l2", 1, "--method", "nids", "--tol", 1e-7, "--test-fraction", 0.06],
         *(["fit", *logistic, *flags] for flags in (["--survive"], ["--site-intercepts"], ["--gossip", 1])),
     ]
     with Federation(tmp_path, [(0, 1), (1, 2)], secure=True) as sites:
         results = sites.run(at_a_secure_site, commands, connected=False)
     pooled = fit(*FILES, *logistic, *scale, "--l1", 0.01, "--test-fraction", 0.2, "--out", "pooled")
+    on_all = fit(*FILES, *logistic, *scale, "--l2", 1, "--method", "newton", "--out", "pooled")
     for name, (outcomes, clear) in zip(NAMES, results, strict=False):
-        assert [done.code for done in outcomes] == [0] * 4 + [2] * 3, [done.err for done in outcomes]
-        assert all("secure" in done.err for done in outcomes[4:])
-        checked, odds, hazards, lasso = (strict(done.out) for done in outcomes[:4])
+        assert [done.code for done in outcomes] == [0] * 5 + [2] * 3, [done.err for done in outcomes]
+        assert all("secure" in done.err for done in outcomes[5:])
+        checked, odds, hazards, lasso, ridge = (strict(done.out) for done in outcomes[:5])
         own, rest = frame[frame.site == name], frame[frame.site != name]
         counts = [(site["name"], site["rows"], site["events"]) for site in checked["sites"]]
         assert counts == [(name, len(own), own.died.sum()), ("the other sites", len(rest), rest.died.sum())]
@@ -155,4 +157,6 @@ def test_a_secure_federation_checks_and_fits_from_totals(tmp_path):
         assert odds["agent_rows"] == dict.fromkeys(NAMES[:3]) | {name: len(own)}
         np.testing.assert_allclose(lasso["coef"], pooled["coef"], rtol=1e-6, atol=1e-9)
         assert lasso["test"]["auc"] == pytest.approx(pooled["test"]["auc"], abs=0.02)
+        assert ridge["gossip"] == "exact" and ridge["test"] is None
+        np.testing.assert_allclose(ridge["coef"], on_all["coef"], rtol=1e-5)
         assert not re.search(rf"\b({len(own)}|{own.died.sum()})\b|\d\.\d{{5}}", clear)

@@ -90,16 +90,23 @@ def test_proportional_hazards_from_statsmodels_residuals(transform):
     np.testing.assert_allclose(found, expected * events.sum() / (times @ times), rtol=1e-6)
 
 
-def test_hazards_that_cross_are_found_and_clusters_of_copies_change_nothing():
+def test_cox_against_stored_figures_of_lifelines():
+    """lifelines 0.30.3 gave these for the same rows, with the sites as strata. It needs an older pandas."""
+    frame, _ = with_patients(study())
+    flags = [*FILES, *MODELS["cox"], "--keep", "age,chol,sex,ward", "--inference"]
+    write_sites(frame)
+    found = [test["statistic"] for test in fit(*flags, "--time-transform", "log")["proportional_hazards"]]
+    np.testing.assert_allclose(found[:5], [4.22152793, 0.063317491, 0.24110073, 0.31684562, 2.45394195], 1e-6)
+    write_sites(untied(frame))
+    found = [row["std_error"] for row in fit(*flags, "--cluster", "patient")["table"]]
+    np.testing.assert_allclose(found, [8.6077224e-3, 1.0655282e-4, 0.18753462, 0.22768882, 0.22820092], 1e-6)
+
+
+def test_hazards_that_cross_are_found():
     rng = np.random.default_rng(0)
     x = rng.integers(0, 2, (400, 1)) * 1.0
-    y = np.c_[rng.weibull(1 + 2 * x[:, 0]), np.ones(400)]
-    model = FederatedCoxRegression(inference=True, robust=True).fit(x, y)
+    model = FederatedCoxRegression(inference=True).fit(x, rng.weibull(1 + 2 * x[:, 0]))
     assert model.proportional_hazards_[0]["p_value"] < 1e-6
-    twice = FederatedCoxRegression(inference=True).fit(
-        np.r_[x, x], np.r_[y, y], np.full(800, 0.5), cluster=np.tile(np.arange(400), 2)
-    )
-    assert twice.table_[0]["std_error"] == pytest.approx(model.table_[0]["std_error"], rel=0.02)
 
 
 def assert_sites(report, model, frame, sites, shown=True):

@@ -93,6 +93,7 @@ _FOR_CHECK = {flag.name for flag in (*COLUMNS, *FEDERATION, *DISCLOSURE, JSON)} 
 _FOR_CHECK |= {
     "model",
     "event",
+    "cluster",
     "time",
     "offset",
     "exposure",

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import zlib
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from torchnids.files.faults import noting
 from torchnids.files.memory import blaming_memory_on
 from torchnids.study.checks import Findings, run_checks
-from torchnids.study.gate import Gate
+from torchnids.study.gate import FEWEST_SITES, Gate
 from torchnids.study.row_sets import Detail, RowSets
+from torchnids.study.rows.checksums import check_same_file, checksum_of
 from torchnids.study.rows.sample import Sample
 from torchnids.study.rows.splitting import Split, deal, deal_folds, hold_out, share
 from torchnids.study.tables.all_sites import Sources, read_sites
 from torchnids.study.tables.common_schema import pool_schema
 from torchnids.study.tables.schema import Schema
-from torchnids.study.tables.site_table import Roles, SiteRows, SiteTable
+from torchnids.study.tables.site_table import SiteRows, SiteTable
 from torchnids.study.tables.small_groups import allowed_cells, small_groups, that_count
 from torchnids.study.tables.special_columns import extra_values
-from torchnids.transport.clear import Clear
 
 
 @dataclass
@@ -55,7 +53,7 @@ def read_rows(sources: Sources, split: Split, gate: Gate) -> AgentRows:
                 site.choose_rows()
             faults += [fault for part in site.parts() for fault in small_groups(part, split.detail)]
     if names is None:
-        _check_same_file(sites[0], gate)
+        check_same_file(sites[0], gate)
     views = found.describe()
     first = 0 if names is None else sum(view["rank"] < gate.ranks.rank for view in views)
 
@@ -65,34 +63,32 @@ def read_rows(sources: Sources, split: Split, gate: Gate) -> AgentRows:
             s: schema.places(s.target, schema.classes) if schema.classes else s.target.values for s in sites
         }
         divided = [hold_out(site, targets[site], split, first + place) for place, site in enumerate(sites)]
+    if gate.secure and 0 < gate.sum(len(divided[0][1][0]) > 0, over=[])[0] < FEWEST_SITES:
+        divided = [hold_out(sites[0], targets[sites[0]], replace(split, test_fraction=0), first)]
+        notes.append(f"no rows are held out, as secure scores need test rows at {FEWEST_SITES} sites or more")
+    with gate.together(), blaming_memory_on(found.paths):
         by_site = [part for training, _ in divided for part in training]
         agents, held = by_site, [rows for _, test in divided for rows in test]
         if names is None:
             agents = agents if roles.agent_column is not None else deal(agents[0], targets[sites[0]], split)
             local = share(len(agents), gate.ranks, "agents")
             train = agents[local.start : local.stop]
-            held = (
-                held[local.start : local.stop]
-                if sites[0].owner
-                else [held[0][gate.ranks.rank :: gate.ranks.size]]
-            )
+            shared = [held[0][gate.ranks.rank :: gate.ranks.size]]
+            held = held[local.start : local.stop] if sites[0].owner else shared
         else:
             local, train = range(first, first + len(sites)), agents
         test = [SiteRows(part.name, part.site, rows) for part, rows in zip(train, held, strict=False)]
-        starts = None
-        if roles.min_count > 1 and (names is not None or roles.agent_column is not None):
+        named, starts = names is not None or roles.agent_column is not None, None
+        if named and roles.min_count > 1:
             starts = dict(zip(sites, np.cumsum([0, *(len(s.table.rows) for s in sites)]), strict=False))
             gate.row_sets = _row_sets(found.parts(), starts)
         training, testing = (_encode(schema, parts, targets, starts) for parts in (train, test))
-        if training.cluster is not None and (names is not None or roles.agent_column is not None):
+        if training.cluster is not None and named:
             training = replace(training, cluster=training.cluster * len(train) + training.sites)
         elif training.cluster is not None and gate.ranks.size > 1:
             raise ValueError("--cluster needs a cluster's rows in one process; give sites, or start one rank")
-        sizes, numbers = [len(part.rows) for part in train], _stored_order(training, roles)
-        checksum = sum(
-            _checksum(agent, *(values[end - size : end] for values in numbers))
-            for agent, size, end in zip(local, sizes, np.cumsum(sizes).tolist(), strict=True)
-        )
+        sizes, checksum = [len(part.rows) for part in train], checksum_of(training, local, roles)
+
     gate.admit([training.ids], split.detail)
     gate.admit([testing.ids], Detail.SCORES)
     everyone = [part.name for part in agents] if names is None else [view["name"] for view in views]
@@ -101,11 +97,7 @@ def read_rows(sources: Sources, split: Split, gate: Gate) -> AgentRows:
     else:
         told = gate.publish(sizes, sizes if starts else [])
         counts, before = dict(zip(everyone, told, strict=True)), sum(told[: local.start])
-    folds = None
-    if split.folds:
-        folds = deal_folds(training, bool(schema.classes), split.folds, split.seed, before)
-        cure = f"--cv {split.folds} would show the sums over each fold, so use fewer folds; in one of them, "
-        gate.admit([training.ids_where(folds == fold) for fold in range(split.folds)], split.detail, cure)
+    folds = _admitted_folds(training, schema, split, before, gate) if split.folds else None
     total, checksum = map(round, map(float, gate.sum(len(training), checksum, over=[training.ids])))
     for part in [] if gate.secure else by_site:
         part.site.warnings += allowed_cells(part, split.detail)
@@ -114,6 +106,14 @@ def read_rows(sources: Sources, split: Split, gate: Gate) -> AgentRows:
         findings = run_checks(found, [*map(that_count, by_site)] if gate.discreet else found.parts())
     findings.notes += notes
     return AgentRows(schema, training, testing, local, everyone, counts, total, folds, checksum, findings)
+
+
+def _admitted_folds(rows: Sample, schema: Schema, split: Split, rows_before: int, gate: Gate) -> np.ndarray:
+    assert split.folds is not None
+    folds = deal_folds(rows, bool(schema.classes), split.folds, split.seed, rows_before)
+    cure = f"--cv {split.folds} would show the sums over each fold, so use fewer folds; in one of them, "
+    gate.admit([rows.ids_where(folds == fold) for fold in range(split.folds)], split.detail, cure)
+    return folds
 
 
 def _row_sets(parts: list[SiteRows], starts: dict[SiteTable, int]) -> RowSets:
@@ -149,28 +149,3 @@ def _encode(
         return sample
     ids = np.concatenate([starts[site] + chosen for site, chosen in rows.items()])
     return replace(sample, ids=np.where(sample.row_weights > 0, ids, -1))
-
-
-def _stored_order(rows: Sample, roles: Roles) -> list[Any]:
-    """The rows' numbers, in the order that the checksums of saved runs have."""
-    last = (rows.offset, rows.weights) if "offset" in roles.extras else (rows.weights, rows.offset)
-    return [rows.features, rows.targets, *(values for values in (rows.time, *last) if values is not None)]
-
-
-def _check_same_file(site: SiteTable, gate: Gate) -> None:
-    if gate.ranks.size > 1:
-        own = [_checksum(0, column.values, site.kept) for column in (site.target, *site.columns.values())]
-        own += [] if site.table.indexed is None else [_checksum(0, site.table.indexed)]
-        if any(other != own for other in gate.tell(own, Clear.SETTINGS)):
-            raise ValueError(
-                "the ranks were each given one file, but not the same one; pass --own-files if each is a site"
-            )
-
-
-def _checksum(agent: int, features: Any, *others: np.ndarray) -> int:
-    parts = (
-        [features] if isinstance(features, np.ndarray) else [features.data, features.indices, features.indptr]
-    )
-    for part in [*parts, *others]:
-        agent = zlib.crc32(np.ascontiguousarray(part, dtype="<f8").data, agent)
-    return agent
