@@ -7,7 +7,9 @@ two account for all the energy that the gradients bring. No agent knows S, but r
 from __future__ import annotations
 
 import warnings
+from collections import deque
 from collections.abc import Collection
+from statistics import fmean
 
 import numpy as np
 import torch
@@ -17,9 +19,10 @@ from torchnids.averaging.exact.low_rank.factors import random_rows
 from torchnids.averaging.exact.low_rank.layout import Layout
 from torchnids.parameters.segments import Segment
 
-_EVERY, _LOOKS = 8, 8  # Steps between two looks, and looks for one verdict.
+_EVERY, _LOOKS = 8, 8  # Steps between two looks, and looks for one estimate.
+_ESTIMATES = 4  # The latest, whose mean is the share.
 _PROBES = 3  # On each side of a matrix.
-_TOO_MUCH = 0.15
+_TOO_MUCH = 0.17  # Between the runs that ended near pooled training and those that did not.
 
 
 class Shortfall:
@@ -27,9 +30,13 @@ class Shortfall:
 
     def __init__(self, layout: Layout, decay: float) -> None:
         self.matrices, self.rank, self.decay = layout.matrices, layout.rank, decay
-        self.share: float | None = None
+        self._estimates: deque[float] = deque(maxlen=_ESTIMATES)
         self._lost, self._sent = np.zeros((2, len(self.matrices)))
         self._looks, self._warned = 0, False
+
+    @property
+    def share(self) -> float | None:
+        return fmean(self._estimates) if self._estimates else None
 
     def probes(self, errors: Tensor, step: int) -> list[float]:
         """This rank's part of the probes, in a step that looks."""
@@ -52,15 +59,15 @@ class Shortfall:
         self._looks += 1
         if self._looks % _LOOKS == 0 and (energy := self._lost + self._sent).any():
             sizes = [matrix.height * matrix.width for matrix in self.matrices] * (energy > 0)
-            self.share = float(np.average(self._lost / np.where(energy > 0, energy, 1), weights=sizes))
+            self._estimates.append(np.average(self._lost / np.where(energy > 0, energy, 1), weights=sizes))
             self._lost[:] = self._sent[:] = 0
 
     def warn_once(self, step: int) -> None:
         if self.share is not None and self.share > _TOO_MUCH and not self._warned:
             self._warned = True
             warnings.warn(
-                f'compression="rank{self.rank}" is too low for this model: in the {_EVERY * _LOOKS} steps up '
-                f"to step {step}, {self.share:.0%} of the gradient's energy faded before it could be sent, "
-                f'so the run is likely to end behind pooled training. Try compression="rank{4 * self.rank}"',
+                f'compression="rank{self.rank}" is too low for this model: around step {step}, '
+                f"{self.share:.0%} of the gradient's energy fades before it can be sent, so the run is "
+                f'likely to end behind pooled training. Try compression="rank{4 * self.rank}"',
                 stacklevel=2,
             )
