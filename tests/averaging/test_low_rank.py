@@ -227,6 +227,20 @@ def test_an_embedding_learns_and_rows_that_nobody_looked_up_stay(sparse):
     assert distance(weight[10:40], target[10:40]) < 0.15
 
 
+@pytest.mark.parametrize("masked", [True, False])
+def test_zero_weights_stay_zero_if_all_agents_mask_their_gradients_and_else_move(masked):
+    agents, mask = Replicas(classifier(), 4), torch.rand(48, 48) < 0.5
+    weight, optimizer = agents.get_parameter("2.weight"), NIDSAdamW(agents, 0.01, **RANK2)
+    train(agents, optimizer, range(2))
+    weight.data *= mask
+    optimizer.state[weight]["exp_avg"] *= mask
+    masks = torch.stack([mask, mask, mask, mask | (not masked)])
+    weight.register_hook(lambda gradient: gradient * masks)
+    before = weight.detach().clone()
+    train(agents, optimizer, range(2, 6))
+    assert (weight != before)[:, mask].any() and bool(weight[:, ~mask].any()) != masked
+
+
 def test_half_precision_under_autocast_and_a_scaler_follows_float32():
     full = Replicas(classifier(), 4)
     half = copy.deepcopy(full)

@@ -68,6 +68,15 @@ def test_sites_round_as_one_process_does(sites, tmp_path):
     assert (ends == ends[0]).all() and (ends - expected).abs().max() < 1e-9
 
 
+def test_masked_sums_of_the_factors_follow_the_rounded_ones(tmp_path):
+    with Federation(tmp_path, ring(3), secure=True) as federation:
+        ends = torch.cat(federation.run(at_a_site))
+    models, optimizer = start(range(3))
+    before = flat(models[0])
+    expected = train(models, optimizer, range(3), range(10))[0]
+    assert (ends == ends[0]).all() and (ends[0] - expected).norm() < 0.15 * (expected - before).norm()
+
+
 def surviving(rank, victim, between_the_sums):
     models, optimizer = start([rank], survive=True)
     train(models, optimizer, [rank], range(10))

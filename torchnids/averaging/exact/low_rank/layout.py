@@ -16,16 +16,21 @@ from torchnids.parameters.segments import Segment
 _LEAST_GAIN = 2  # A matrix goes whole unless its factors are this many times smaller.
 _RUN = 256  # The numbers of a whole tensor that share a scale.
 _RANDOM_SHARE = 0.05
+_SAMPLE = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """A parameter with a row for each output. `nudge` is a little noise in the shape of its right factor."""
+    """A parameter with a row for each output.
+
+    `nudge` is a little noise in the shape of its right factor, and `sample` a few of its places.
+    """
 
     segment: Segment
     height: int
     width: int
     nudge: Tensor
+    sample: Tensor
 
     def within(self, rows: Tensor) -> Tensor:
         """Its part of `rows`, which have a column for each number of the model, as a stack of matrices."""
@@ -50,8 +55,10 @@ class Layout:
         for segment in segments:
             height, width = math.prod(segment.shape[:1]), math.prod(segment.shape[1:])
             if _LEAST_GAIN * rank * (height + width) <= height * width:
-                noise = normalised(random_rows(rank, width, like, torch.Generator().manual_seed(width)))
-                self.matrices.append(Matrix(segment, height, width, _RANDOM_SHARE * noise))
+                generator = torch.Generator().manual_seed(width)
+                nudge = _RANDOM_SHARE * normalised(random_rows(rank, width, like, generator))
+                sample = torch.randint(height * width, (_SAMPLE,), generator=generator, device="cpu")
+                self.matrices.append(Matrix(segment, height, width, nudge, sample.to(like.device)))
             else:
                 self.whole.append(segment)
         self.heights = [matrix.height for matrix in self.matrices]

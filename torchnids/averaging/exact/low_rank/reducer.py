@@ -10,6 +10,7 @@ from torch import Tensor
 from torchnids.averaging.exact.contribution import Notes, OwnGradients
 from torchnids.averaging.exact.low_rank.feedback import DECAY, Feedback
 from torchnids.averaging.exact.low_rank.layout import Layout
+from torchnids.averaging.exact.low_rank.pruning import Zeros
 from torchnids.averaging.exact.low_rank.rounded_sum import Sum
 from torchnids.averaging.exact.low_rank.shortfall import Shortfall
 from torchnids.averaging.exact.low_rank.sums import Sums
@@ -46,10 +47,8 @@ class LowRankReducer(Reducer):
             errors, rights = own.runner.state[_ERRORS], own.runner.state[_RIGHTS]
             feedback = Feedback(self._layout, errors, rights, _gradients(own, segments))
             self._average(feedback, own, segments, notes, mean)
-            if self._sums.have_broken(
-                f"step {own.runner.steps + 1}"
-            ):  # Start afresh among those that are left.
-                errors.zero_()
+            if self._sums.have_broken(f"step {own.runner.steps + 1}"):
+                errors.zero_()  # Those that are left start afresh.
                 rights.zero_()
                 self._average(feedback, own, segments, notes, mean)
         self._means = {segment: mean[0, segment.columns] for segment in segments}
@@ -68,20 +67,15 @@ class LowRankReducer(Reducer):
     def _average(
         self, feedback: Feedback, own: OwnGradients, segments: Sequence[Segment], notes: Notes, mean: Tensor
     ) -> None:
-        layout, step = self._layout, own.runner.steps + 1
-        errors, rights, gradients, doing = (
-            feedback.errors,
-            feedback.rights,
-            feedback.gradients,
-            f"step {step}",
-        )
+        layout, errors, gradients = self._layout, feedback.errors, feedback.gradients
+        step = own.runner.steps + 1
+        doing, zeros = f"step {step}", Zeros(layout.matrices, int(self.tree.present_locally.argmax()))
 
         # A NaN anywhere in a matrix shows in its factor, which is much quicker to look through.
-        numbers = torch.cat(
-            [feedback.left_factors(), *(gradients[s] for s in layout.whole if s in gradients)], 1
-        )
+        wholes = [gradients[segment] for segment in layout.whole if segment in gradients]
+        numbers = torch.cat([feedback.left_factors(), *wholes], dim=1)
         own.withhold_unless_finite(numbers)
-        notes.own["probes"] = self._shortfall.probes(errors, step)
+        notes.own |= {"probes": self._shortfall.probes(errors, step), "zeros": zeros.objections(gradients)}
         lefts, own_notes = numbers[:, : layout.first.width], notes.row(own.like, not own.finite)
         left = self._sums.first(lefts, layout.first, notes, own_notes, doing)
 
@@ -92,7 +86,7 @@ class LowRankReducer(Reducer):
             mean.zero_()
             return
         if notes.agents == self._agents:
-            self._shortfall.note(notes.totals["probes"] / notes.agents, rights, used)
+            self._shortfall.note(notes.totals["probes"] / notes.agents, feedback.rights, used)
         else:  # The errors no longer cancel.
             self._agents = round(notes.agents)
             errors.zero_()
@@ -102,6 +96,7 @@ class LowRankReducer(Reducer):
             return Sum(total * (1 / float(notes.agents)), added)
 
         feedback.finish(left, used, second_sum, mean)
+        zeros.keep(notes.totals["zeros"], mean, errors)
         if self.tree.ranks.writes:
             self._shortfall.warn_once(step)
 

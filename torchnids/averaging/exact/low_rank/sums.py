@@ -44,10 +44,9 @@ class Sums:
         """Whether a rank was lost during this step's sums. All ranks that are left get the same answer."""
         if not self.may_break:
             return False
-        heard_all = torch.tensor(
-            [[not self._holders & self.tree.ranks.lost]], dtype=torch.int32, device="cpu"
-        )
-        self._rounded = int(self._unrounded(heard_all, doing).total) == len(self._holders)
+        heard_all = not self._holders & self.tree.ranks.lost
+        vote = torch.tensor([[heard_all]], dtype=torch.int32, device="cpu")
+        self._rounded = int(self._unrounded(vote, doing).total) == len(self._holders)
         return not self._rounded
 
     def _sum(self, rows: Tensor, rounding: Rounding, doing: str, series: str) -> Sum:
