@@ -14,7 +14,7 @@ from torchnids.optim.construction import start_alike
 from torchnids.optim.federated.optimizers import ScriptOptimizers, without_addresses
 from torchnids.parameters.columns import StateColumns, state_like
 from torchnids.parameters.consensus.inventory import ModelTensor, has_values, model_tensors
-from torchnids.parameters.consensus.synchronising import _mends_itself, synchronise
+from torchnids.parameters.consensus.synchronising import copy_from_first, mends_itself, synchronise
 from torchnids.parameters.matching import in_common_order
 from torchnids.parameters.private import has_private_part, private_parameters
 from torchnids.parameters.segments import Segment, segments_of
@@ -68,7 +68,7 @@ class SharedModel:
     def buffers(self) -> list[ModelTensor]:
         """Those that may steer training. A normalising layer's statistics do not, and stay each agent's."""
         entries = model_tensors(self.modules).values()
-        return [e for e in entries if e.kind == "buffer" and not (e.private or _mends_itself(e))]
+        return [e for e in entries if e.kind == "buffer" and not (e.private or mends_itself(e))]
 
     def buffers_changed(self) -> bool:
         """Since the last call. The sum shows a write through `.data`, which torch does not count."""
@@ -78,7 +78,7 @@ class SharedModel:
 
     def share_buffers(self) -> None:
         """Give all agents the first one's, as DDP does before each forward pass."""
-        synchronise(self.buffers(), self.network)
+        copy_from_first(self.buffers(), self.network)
         self.buffers_changed()
 
     def drifted_apart(self) -> list[str]:

@@ -90,7 +90,7 @@ def look_over_the_rest(
         for name, entry in model_tensors(modules).items()
         if not (entry.private or id(entry.tensors[0]) in ours or entry.tensors[0].requires_grad)
     }
-    roles = {name: "harmless" if _mends_itself(entry) else "fixed" for name, entry in entries.items()}
+    roles = {name: "harmless" if mends_itself(entry) else "fixed" for name, entry in entries.items()}
     differing = []
     for name, comparison in compare(entries, roles, network.ranks, _DOING).items():
         if comparison.equal:
@@ -111,10 +111,10 @@ def _follows_training(segment: Segment) -> bool:
     """Whether it is a buffer that only serves weights which are trained, as a parametrization's do."""
     if not isinstance(segment, ModelTensor) or segment.kind != "buffer":
         return False
-    return _mends_itself(segment) or type(segment.layer).__module__ == "torch.nn.utils.parametrizations"
+    return mends_itself(segment) or type(segment.layer).__module__ == "torch.nn.utils.parametrizations"
 
 
-def _mends_itself(entry: ModelTensor) -> bool:
+def mends_itself(entry: ModelTensor) -> bool:
     counter = entry.key == "num_batches_tracked"
     return counter or layers.is_statistic(entry) or layers.is_singular_vector(entry)
 
