@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from torchnids.monitor import Monitor
     from torchnids.optim import DecentralizedOptimizer, NIDSAdamW, NIDSOptimizer
     from torchnids.optim.federated import federate
+    from torchnids.parameters.batch_norm import freeze_batch_norm
     from torchnids.parameters.private import keep_private
     from torchnids.replicas import Replicas
     from torchnids.topology import Topology
@@ -45,6 +46,7 @@ __all__ = [
     "data",
     "estimate_lipschitz",
     "federate",
+    "freeze_batch_norm",
     "keep_private",
     "plan",
     "problems",
@@ -65,6 +67,7 @@ _HOMES = {
     "connect": "federation.connect",
     "estimate_lipschitz": "convex.lipschitz",
     "federate": "optim.federated",
+    "freeze_batch_norm": "parameters.batch_norm",
     "keep_private": "parameters.private",
     "plan": "convex.plan",
     "solve": "convex.solve",

@@ -22,6 +22,7 @@ from torchnids.mixing.options import MixingOptions
 from torchnids.optim.keywords import Keywords, NetworkOptions
 from torchnids.parameters.columns import state_like
 from torchnids.parameters.consensus import synchronising
+from torchnids.parameters.consensus.architecture import shared_layers
 from torchnids.parameters.consensus.inventory import model_tensors
 from torchnids.parameters.filters import Adam, GradientFilter
 from torchnids.parameters.groups import Groups, refuse_unsupported
@@ -119,10 +120,13 @@ def connect(
 
 def start_alike(
     segments: Sequence[Segment], network: Network, modules: Sequence[nn.Module] | None, init_sync: bool
-) -> None:
-    """Copy agent 0's values where the optimizer may write, and warn of what still differs."""
+) -> dict[str, list[nn.Module]]:
+    """Copy agent 0's values where the optimizer may write, and warn of what still differs.
+
+    Returns the layers that all agents have alike.
+    """
     if network.n == 1:
-        return
+        return {}
     around = modules or models_of(segments)
     entries = model_tensors(around).values()
     with network.ranks.together():
@@ -136,6 +140,7 @@ def start_alike(
         buffers = [entry for entry in entries if modules and entry.kind == "buffer" and not entry.private]
         synchronising.synchronise([*segments, *buffers], network)
     synchronising.look_over_the_rest(around, segments, network, warn=init_sync)
+    return shared_layers(around, network.ranks, warn=init_sync)
 
 
 def _check_method(method: str, rule: Rule, mu: float | None) -> None:

@@ -14,6 +14,7 @@ import torch
 
 from torchnids.engine import saving
 from torchnids.optim import construction, state_dicts
+from torchnids.optim.diagnostics.batch_norm import BatchNormWatch
 from torchnids.optim.diagnostics.frameworks import FrameworkWatch
 from torchnids.optim.run import Run
 from torchnids.optim.supervising import StepSupervisor
@@ -67,7 +68,8 @@ class TorchOptimizer(torch.optim.Optimizer, Run):
             self._gossip.membership,
             OrderedDict(),
         )
-        construction.start_alike(groups.segments, self._network, self._modules, init_sync)
+        layers = construction.start_alike(groups.segments, self._network, self._modules, init_sync)
+        self.register_round_hook(BatchNormWatch(layers, self._runner).after_round)
         live_trainers.add(self)
         this = weakref.proxy(self)  # So that `del optimizer` frees its state at once, as in torch.
         self.frameworks = FrameworkWatch(this, preconditioned=choices.precondition is not None)

@@ -19,10 +19,12 @@ from torchnids.engine.runner import RuleRunner
 from torchnids.mixing.graphs import DEFAULT_TOPOLOGY
 from torchnids.mixing.network import Network
 from torchnids.mixing.options import MixingOptions
+from torchnids.optim.diagnostics.batch_norm import BatchNormWatch
 from torchnids.optim.federated.averager import Averager, open_averagers
 from torchnids.optim.federated.optimizers import reads_the_loss
 from torchnids.optim.run import Run
 from torchnids.optim.wrappers import innermost
+from torchnids.parameters.consensus.architecture import shared_layers
 from torchnids.parameters.consensus.values import live_trainers
 from torchnids.parameters.saving import check_kind, check_names, plain
 from torchnids.parameters.segments import Segment, as_modules
@@ -102,6 +104,8 @@ class FederatedRun(Run):
         )
         self._membership = self._averager.membership
         self._add(optimizers)
+        layers = shared_layers(modules, self.ranks, warn=False) if runner.network.n > 1 else {}
+        self.register_round_hook(BatchNormWatch(layers, runner).after_round)
         live_trainers.add(self)
 
     @property
