@@ -51,7 +51,9 @@ class NIDSStrategy(DDPStrategy):
     @property
     def federated_run(self) -> Run:
         """Once `fit` has begun: what `federate` returned, or the first torchnids optimizer."""
-        return (self._training or Training(Sites(talks=False), self._options)).run
+        if self._training is None:
+            raise RuntimeError("there is no run until fit has begun")
+        return self._training.run
 
     @property
     def _trainer(self) -> Trainer:
