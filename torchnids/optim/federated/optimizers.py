@@ -132,5 +132,7 @@ def _numbers(value: Any) -> list[float]:
     """The finite numbers in a setting, such as `lr` or `betas`; none if it holds anything else."""
     items = value if isinstance(value, list | tuple) else [value]
     items = [item.item() if isinstance(item, Tensor) and item.numel() == 1 else item for item in items]
-    plain = all(isinstance(item, Real) and not isinstance(item, bool) and abs(item) < 1e30 for item in items)
+    plain = all(
+        isinstance(item, Real) and not isinstance(item, bool) and abs(float(item)) < 1e30 for item in items
+    )
     return [float(item) for item in items] if plain else []
