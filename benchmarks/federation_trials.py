@@ -7,6 +7,7 @@ All sites must end on the optimum of all the data.
 from __future__ import annotations
 
 import argparse
+import math
 import multiprocessing
 import random
 import sys
@@ -70,7 +71,9 @@ def _training(sites: Any, face: str, options: dict[str, Any], ballast: int) -> n
     while True:
         optimizer.zero_grad()
         errors = torch.cat([features @ x[:UNKNOWNS] - targets, 0.7 * (x[UNKNOWNS:] - sites.rank)])
-        (errors.square().sum() / 2).backward()
+        # A secure run stops at a loss if a site's data never change. A common weight keeps the optimum.
+        weight = 1 + 0.2 * math.sin(run.steps) * sites.secure
+        (weight * errors.square().sum() / 2).backward()
         optimizer.step()
         if not run.ranks.away:
             Path(sites.name).touch()

@@ -36,5 +36,21 @@ class _MovedModules:
         vars(module)["__getattr__"] = lambda name: getattr(home, name)
 
 
+class _ConnectAsModule:
+    """The manual of release 7a979d8 says to import `torchnids.connect`, which is a function. That loads gRPC.
+
+    Python binds whatever `sys.modules` then holds to the package's attribute, so that must be the function.
+    """
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name == "torchnids.connect" else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module("torchnids.federation.connect").connect
+
+
 def install() -> None:
-    sys.meta_path.append(_MovedModules())
+    sys.meta_path.extend([_MovedModules(), _ConnectAsModule()])

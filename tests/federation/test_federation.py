@@ -1,5 +1,6 @@
 """Keys, and the federation file as people write it."""
 
+import importlib
 import os
 import ssl
 import stat
@@ -104,3 +105,8 @@ def test_a_wrong_name_key_or_date_is_refused_before_anything_is_dialled(file):
     file.write_text(FILE.replace("keys/south", "old/south"))
     with pytest.raises(ValueError, match="certificate of site south, .* expired on"):
         connect(file, "north")
+
+
+def test_connect_may_be_imported_as_a_released_manual_says_and_stays_the_function():
+    importlib.import_module("torchnids.connect")
+    assert importlib.import_module("torchnids").connect is connect
