@@ -5,8 +5,9 @@ so the result is the same on a busy machine. With `--sleep` the ranks sleep thro
 """
 
 import argparse
+import os
 import statistics
-import sys
+import tempfile
 import time
 from itertools import chain, repeat
 
@@ -39,9 +40,10 @@ class SimulatedClock:
 
 
 def train(data: Data, row: str, seed: int, args: argparse.Namespace) -> tuple[float, int, int]:
-    """The test accuracy in percent, the steps taken, and the last site's final batch."""
+    """The first rank's test accuracy in percent, the steps taken, and the last site's final batch."""
     rank, (slowdown, paced) = dist.get_rank(), ROWS[row]
-    x, y = (part[data.shards(SITES, "sorted", seed)[rank]] for part in data.train)
+    shard = torch.tensor(data.shards(SITES, "sorted", seed)[rank])
+    x, y = (part[shard] for part in data.train)
     clock = time if args.sleep else SimulatedClock()
     vars(waiting)["perf_counter"] = clock.perf_counter
     torch.manual_seed(seed)
@@ -64,7 +66,7 @@ def train(data: Data, row: str, seed: int, args: argparse.Namespace) -> tuple[fl
         longest, size = run.ranks.max(own).tolist()
         if (elapsed := elapsed + longest) >= args.seconds:
             break
-    return accuracy(model, *data.test), run.steps, int(size)
+    return accuracy(model, *data.test) if rank == 0 else 0, run.steps, int(size)
 
 
 @torch.no_grad()
@@ -72,17 +74,15 @@ def accuracy(model: nn.Module, x: Tensor, y: Tensor) -> float:
     return 100 * float((model(x).argmax(1) == y).float().mean())
 
 
-def main(args: argparse.Namespace) -> None:
-    processes.join()
-    data, means = images(IMAGES), {}
+def compare(rank: int, store: str, data: Data, args: argparse.Namespace) -> None:
+    dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=SITES)
+    means = {}
     for row in ROWS:
-        accuracies, steps, sizes = zip(
-            *(train(data, row, seed, args) for seed in range(args.seeds)), strict=True
-        )
+        accuracies, steps, sizes = zip(*(train(data, row, seed, args) for seed in args.seeds), strict=True)
         means[row], each = statistics.fmean(accuracies), ", ".join(f"{value:.1f}" for value in accuracies)
-        if dist.get_rank() == 0:
+        if rank == 0:
             print(f"{row}: {means[row]:.1f}% ({each}) in {steps[0]} steps, last batch {sizes[0]}", flush=True)
-    if dist.get_rank() == 0:
+    if rank == 0:
         report("points that pacing ends below even sites", means["even sites"] - means["paced"], at_most=1)
     processes.leave()
 
@@ -90,11 +90,14 @@ def main(args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sleep", action="store_true")
-    defaults = {"seconds": 40.0, "row-seconds": 0.002, "step-seconds": 0.001, "lr": 0.05, "seeds": 3}
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    defaults = {"seconds": 40.0, "row-seconds": 0.002, "step-seconds": 0.001, "lr": 0.05}
     for flag, default in defaults.items():
         parser.add_argument(f"--{flag}", type=type(default), default=default)
-    arguments = parser.parse_args()
-    if processes.is_a_rank():
-        main(arguments)
-    else:
-        sys.exit(processes.on_loopback("benchmarks.slow_site", SITES))
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    torch.set_num_threads(1)
+    warm = nn.Linear(1, 1)  # What these load is then loaded once, before the ranks are forked.
+    torchnids.federate(warm, torch.optim.SGD(warm.parameters())).close()
+    with tempfile.TemporaryDirectory() as folder:
+        common = f"{folder}/store", images(IMAGES), parser.parse_args()
+        torch.multiprocessing.start_processes(compare, common, SITES, start_method="fork")
