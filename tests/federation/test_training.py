@@ -264,7 +264,7 @@ def test_a_site_of_two_ddp_processes_is_one_agent(tmp_path):
     assert abs(np.stack([*means, second[1]]) - expected.mean(0)).max() < 1e-10
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [1, 2, 7])  # NIDSOptimizer, solve over slow links, and NIDSAdamW.
 def test_after_cuts_kills_freezes_and_restarts_all_end_on_the_optimum_of_all_the_data(seed, tmp_path):
     distance, story = trial(seed, tmp_path)
     assert distance < LIMIT, story

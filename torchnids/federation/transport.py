@@ -85,12 +85,9 @@ class SiteTransport(Transport):
                 failed = {route.sender_incarnation for route in exchanges.pop().wait()}
                 if node.phase == Phase.AWAY:
                     self._go_on_alone(doing)
-                elif (
-                    incarnation == node.incarnation
-                ):  # Or the message is from before a return, and means nothing now.
-                    self._lose(
-                        {peer for peer in receives if node.membership.incarnations[peer] in failed}, doing
-                    )
+                elif incarnation == node.incarnation:  # Or it is from before a return, and means nothing now.
+                    known = node.membership.incarnations
+                    self._lose({peer for peer in receives if known[peer] in failed}, doing)
 
         return Transfer(wait)
 
@@ -161,7 +158,7 @@ class SiteTransport(Transport):
         replay, entry = self._services.replay, frames.digest(kind, doing, topic)
         assert self._number  # Transports are numbered as they are first used.
         if replay.replaying:
-            data = replay.next_result(entry)
+            data: Bytes | None = replay.next_result(entry)
             if data is not None and size not in (None, len(data)):
                 raise ValueError(
                     "this site's model or data has another shape than when the running job began; start it "
