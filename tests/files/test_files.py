@@ -173,7 +173,7 @@ def test_nothing_is_dropped_filled_or_merged_silently(load):
     assert load(genes, match_case=True).schema.columns == {"gene": ["AA", "Aa", "aa"]}
     assert (
         "identifier"
-        in load("PatientID,y\n" + "".join(f"{7 * i},{i % 2}\n" for i in range(9))).findings.notes[0]
+        in load("PatientID,y\n" + "".join(f"{7 * i},{i % 2}\n" for i in range(9))).findings.warnings[0]
     )
 
 

@@ -6,11 +6,19 @@ import numpy as np
 import pytest
 from sklearn import datasets
 
-from torchnids.files.frames import table_of
+from torchnids.files.table import Table
 from torchnids.study.checks.whole_files import check_files
 from torchnids.study.gate import Gate
 from torchnids.study.tables.all_sites import Sources
 from torchnids.study.tables.site_table import Roles
+
+
+def table_of(frame, source):
+    columns = {name: np.asarray(column) for name, column in frame.items()}
+    table = Table(source, range(len(columns["died"])))
+    for name, cells in columns.items():
+        table.add(name, cells.astype(float) if cells.dtype.kind in "biuf" else [*map(str, cells)])
+    return table
 
 
 def warnings_of(*sites, **roles):

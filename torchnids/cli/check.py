@@ -33,7 +33,13 @@ def run(given: dict[str, Any]) -> int:
             lines = [f"note: {note}" for note in notes] + [f"warning: {warning}" for warning in warnings]
             lines += [f"problem: {problem}" for problem in found.problems]
             print_text(
-                "\n".join([*side_by_side(sites), *lines, _verdict(len(found.problems), len(warnings))])
+                "\n".join(
+                    [
+                        *side_by_side(sites, found.categories),
+                        *lines,
+                        _verdict(len(found.problems), len(warnings)),
+                    ]
+                )
             )
         gate.wait_for_all("the report")  # torchrun ends all ranks as soon as one exits with a failure.
     return 2 if found.problems else 0

@@ -17,9 +17,11 @@ from torchnids.cli.reports.failures import failure
 from torchnids.cli.reports.summary import describe_fit, describe_study, model_name, summarise
 from torchnids.cli.saved_runs import folder, resume
 from torchnids.cli.saved_runs.progress import GradientProgress, NewtonProgress, Progress
+from torchnids.cli.settings.labels import figure_labels
 from torchnids.cli.settings.method import choose, solver_options
 from torchnids.cli.settings.study import Study, prepare
 from torchnids.study.figures.convergence import convergence_plot
+from torchnids.study.figures.drawing import Labels
 from torchnids.study.figures.forest import forest_plot
 from torchnids.study.figures.path import path_plot
 from torchnids.study.fitting.by_gradients import fit_by_gradients
@@ -34,7 +36,7 @@ from torchnids.study.models.model import Model
 from torchnids.study.models.terms import Terms
 from torchnids.transport.clear import Clear
 
-FOREST, PATH = "forest.png", "cv.png"
+FOREST, PATH = "forest", "cv"
 
 
 def run(given: dict[str, Any]) -> int:
@@ -55,6 +57,7 @@ def _fit(given: dict[str, Any], out: str, gate: Gate, held: ExitStack) -> int:
     study = prepare(settings, gate)
     if settings.survive and gate.ranks.links is not None:
         resume.check_own_rows(study)
+    labels = figure_labels(settings, study)
     study.say_notes()
     said = len(study.notes)
     terms = Terms.of(study.objective, dict(pair.split("=", 1) for pair in settings.reference))
@@ -86,11 +89,14 @@ def _fit(given: dict[str, Any], out: str, gate: Gate, held: ExitStack) -> int:
     report, model = summarise(study, settings, fit, terms, inference, ending)
     with gate.together("the writing of the results"):
         if gate.ranks.writes or _needs_a_copy(place, earlier is not None):
-            _write_results(place, report, model, study, fit, inference)
-            if progress.history.get("iteration"):
-                state = "converged" if report["converged"] else "not converged"
-                title = f"{report['model']} on {report['agents']:,} agents by {report['method']}: {state}"
-                folder.write(place / folder.PLOT, convergence_plot(progress.history, settings.tol, title))
+            _write_results(place, report, model, fit, inference)
+            for form in settings.figure_format.split(","):
+                _draw_results(place, study, fit, inference, labels, form)
+                if progress.history.get("iteration"):
+                    state = "converged" if report["converged"] else "not converged"
+                    title = f"{report['model']} on {report['agents']:,} agents by {report['method']}: {state}"
+                    picture = convergence_plot(progress.history, settings.tol, title, form)
+                    folder.write(place / f"{folder.PLOT}.{form}", picture)
     if gate.ranks.writes:
         study.gate = gate
         study.say_notes(said)
@@ -157,7 +163,7 @@ def _needs_a_copy(place: Path, resumed: bool) -> bool:
 
 
 def _write_results(
-    place: Path, report: dict[str, Any], model: Model, study: Study, fit: Fit, inference: Inference | None
+    place: Path, report: dict[str, Any], model: Model, fit: Fit, inference: Inference | None
 ) -> None:
     place.mkdir(parents=True, exist_ok=True)
     if fit.has_model:
@@ -166,8 +172,14 @@ def _write_results(
     if inference:
         for name, text in csv_files(inference).items():
             folder.write(place / name, text)
-        sites = f" at {report['agents']:,} sites" * study.named_sites
+
+
+def _draw_results(
+    place: Path, study: Study, fit: Fit, inference: Inference | None, labels: Labels, form: str
+) -> None:
+    if inference:
+        sites = f" at {len(study.rows.names):,} sites" * study.named_sites
         title = f"{model_name(study.objective)}: {study.rows.total:,} rows{sites}"
-        folder.write(place / FOREST, forest_plot(inference, title))
+        folder.write(place / f"{FOREST}.{form}", forest_plot(inference, title, labels, form))
     if fit.path:
-        folder.write(place / PATH, path_plot(fit.path))
+        folder.write(place / f"{PATH}.{form}", path_plot(fit.path, labels, form))

@@ -17,7 +17,9 @@ from sklearn.utils.validation import check_array, check_consistent_length, check
 from torchnids.estimators.columns import pooled_categories
 from torchnids.estimators.inputs import Inputs
 from torchnids.estimators.parameters import as_names, check_parameters, folds_of
+from torchnids.files.table import listed, name_key
 from torchnids.mixing.graphs import DEFAULT_TOPOLOGY
+from torchnids.study.figures.drawing import FORMATS, Labels
 from torchnids.study.figures.forest import forest_plot
 from torchnids.study.figures.path import path_plot
 from torchnids.study.fitting.by_newton import fit_by_newton
@@ -30,7 +32,8 @@ from torchnids.study.models.objective import Loss, Objective
 from torchnids.study.models.penalties import Penalties
 from torchnids.study.models.terms import Terms
 from torchnids.study.rows.sample import Sample
-from torchnids.study.tables.schema import Schema, in_order
+from torchnids.study.tables.category_order import in_order
+from torchnids.study.tables.schema import Schema
 from torchnids.transport.ranks import Ranks
 
 
@@ -52,7 +55,8 @@ class SiteEstimator(BaseEstimator):
             called "sites" is taken unasked. `fit` and `predict` also take each as an array.
         site_intercepts: give each site an unpenalised intercept.
         unpenalised, categorical: columns that no penalty touches, and columns of numbers that are codes.
-        reference: the category to compare with, by column; else the first in sorted order.
+        reference: the category to compare with, by column; else the first, in sorted order unless the
+            column is an ordered `Categorical`.
         weight_kind: "counts" if a `sample_weight` is a number of like rows, or "relative". "auto" is
             relative, except for whole weights in Cox's model without robust or clustered errors.
         topology: the graph of the sites: a ring, or a federation's links. It changes only `rounds_`.
@@ -174,12 +178,30 @@ class SiteEstimator(BaseEstimator):
         rows = self._require("inference").with_ratios()
         return pandas.DataFrame(rows).set_index([key for key in ("class", "term") if key in rows[0]])
 
-    def plot(self, path: str | os.PathLike[str], title: str = "") -> None:
-        """Write a PNG: the forest plot with `inference`, or the path with `cv`."""
-        if self.cv:
-            Path(path).write_bytes(path_plot(self._require("cv")))
-        else:
-            Path(path).write_bytes(forest_plot(self._require("inference"), title))
+    def plot(
+        self,
+        path: str | os.PathLike[str],
+        title: str = "",
+        *,
+        labels: Mapping[str, str] | None = None,
+        axis_label: str | None = None,
+    ) -> None:
+        """Write the forest plot with `inference`, or the path with `cv`.
+
+        Args:
+            path: a name that ends in .svg or .pdf gives that format, and any other a PNG.
+            labels: what to show for a column, a category such as "sex=M", a class or a site.
+        """
+        answer, ending = self._require("cv" if self.cv else "inference"), Path(path).suffix.lower()[1:]
+        form, schema = ending if ending in FORMATS else "png", self._model.schema
+        texts = {str(name): str(text) for name, text in (labels or {}).items()}
+        known = [*schema.columns, *schema.features, *(schema.classes or ()), *self.sites_]
+        if unknown := [name for name in texts if name_key(name) not in map(name_key, known)]:
+            raise ValueError(f"labels has {listed(unknown)}, which is no column, category, class or site")
+        words = Labels(texts, [name for name, found in schema.columns.items() if found], title, axis_label)
+        Path(path).write_bytes(
+            path_plot(answer, words, form) if self.cv else forest_plot(answer, "", words, form)
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -204,7 +226,7 @@ class SiteEstimator(BaseEstimator):
         width = 0 if inputs.matrix is None else inputs.matrix.shape[1]
         gate.agree({"the width of X as a matrix": width})
         columns: dict[str, list[str] | None] = {f"x{place}": None for place in range(width)}
-        columns |= pooled_categories(inputs.columns, as_names(self.categorical), gate)
+        columns |= pooled_categories(inputs.columns, inputs.orders, as_names(self.categorical), gate)
         site_column = self._named.get("sites", "site") if self.site_intercepts else None
         if site_column is not None:
             if site_column in columns or len(self.sites_) < 2:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 
 from torchnids.files.table import listed, nearest
 from torchnids.study.gate import Gate
-from torchnids.study.tables.schema import Schema, in_order
+from torchnids.study.tables.category_order import in_order, merge_orders
+from torchnids.study.tables.schema import Schema
 
 
 def columns_of(frame: Any, categorical: Collection[str]) -> dict[str, np.ndarray]:
@@ -22,6 +24,16 @@ def columns_of(frame: Any, categorical: Collection[str]) -> dict[str, np.ndarray
         if name not in names:
             raise ValueError(f"X has no column {name!r}; {nearest(name, names)}")
     return {str(name): cells_of(frame[name], str(name), str(name) in categorical) for name in frame.columns}
+
+
+def orders_of(frame: Any) -> dict[str, list[str]]:
+    """The categories of each ordered `Categorical`, spelled as its cells are."""
+    kinds = {str(name): frame[name].dtype for name in frame.columns}
+    return {
+        name: cells_of(np.asarray(kind.categories), name, as_text=True).tolist()
+        for name, kind in kinds.items()
+        if getattr(kind, "ordered", False)
+    }
 
 
 def cells_of(column: Any, name: str, as_text: bool) -> np.ndarray:
@@ -49,7 +61,7 @@ def cells_of(column: Any, name: str, as_text: bool) -> np.ndarray:
 
 
 def pooled_categories(
-    columns: Mapping[str, np.ndarray], insisted: Collection[str], gate: Gate
+    columns: Mapping[str, np.ndarray], orders: Mapping[str, list[str]], insisted: Collection[str], gate: Gate
 ) -> dict[str, list[str] | None]:
     """Of each column, over all ranks; None for numbers. Every rank calls this together."""
     own = {
@@ -63,11 +75,21 @@ def pooled_categories(
                     f"column {name!r} looks like an identifier; drop it, or list it in categorical="
                 )
     gate.agree({f"column {name!r}": "numbers" if found is None else "text" for name, found in own.items()})
-    views = gate.names([own])
-    return {
-        name: found and in_order({category: category for view in views for category in view[name]})
-        for name, found in views[0].items()
+    places = {
+        name: {category: place for place, category in enumerate(order) if category in (own[name] or ())}
+        for name, order in orders.items()
+        if name in own
     }
+    views, pooled = gate.names([[own, places]]), {}
+    for name, found in views[0][0].items():
+        levels = {category: category for view, _ in views for category in view[name] or ()}
+        merged = merge_orders(levels, [given[name] for _, given in views if name in given])
+        if merged is None:
+            warnings.warn(
+                f"the sites order the categories of {name!r} differently; sorting them", stacklevel=4
+            )
+        pooled[name] = found and (merged or in_order(levels))
+    return pooled
 
 
 def encode(columns: Mapping[str, np.ndarray], schema: Schema) -> list[np.ndarray]:

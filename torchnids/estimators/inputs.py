@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
-from torchnids.estimators.columns import cells_of, columns_of, encode
+from torchnids.estimators.columns import cells_of, columns_of, encode, orders_of
 from torchnids.files.table import nearest
 from torchnids.study.tables.schema import Schema
 
@@ -26,6 +26,8 @@ class Inputs:
     roles: dict[str, np.ndarray]
     """Those of sites, sample_weight, offset, exposure and cluster that were given."""
     rows: int
+    orders: dict[str, list[str]]
+    """The categories of each column that gives them an order."""
 
     @classmethod
     def read(
@@ -49,9 +51,8 @@ class Inputs:
             if given is not None:
                 cells = cells_of(columns[given] if isinstance(given, str) else given, role, role in _LABELS)
                 values[role] = _checked(role, cells, rows)
-        return cls(
-            {name: cells for name, cells in columns.items() if name not in named}, matrix, values, rows
-        )
+        features = {name: cells for name, cells in columns.items() if name not in named}
+        return cls(features, matrix, values, rows, orders_of(X) if columns else {})
 
     @property
     def offset(self) -> np.ndarray | None:

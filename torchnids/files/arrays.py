@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchnids.files.table import MAX_FEATURES, Table, listed
+from torchnids.files.typed import as_float64, as_text
 
 _FEATURES, _TARGETS = ("x", "features", "data"), ("y", "target", "targets", "label", "labels")
 _NAMES = ("feature_names", "columns", "names")
@@ -62,12 +63,20 @@ def read_arrays(archive: zipfile.ZipFile, source: str) -> Table:
             )
         if array.dtype.kind not in "biufSU":
             raise ValueError(f"{source}: {name!r} holds {array.dtype}; save real numbers or text")
-        table.add(name, _text(array) if array.dtype.kind in "SU" else array.astype(np.float64))
+        table.add(name, _cells(array))
     return table
 
 
+def _cells(array: np.ndarray) -> list[str] | np.ndarray:
+    """A whole number that a float would round stays text, for it may be a code."""
+    if array.dtype.kind in "SU":
+        return _text(array)
+    values = as_float64(np.ascontiguousarray(array))
+    return _text(array) if array.dtype.kind in "iu" and (np.abs(values) >= 2**53).any() else values
+
+
 def _text(array: np.ndarray) -> list[str]:
-    return [v.decode(errors="backslashreplace") if isinstance(v, bytes) else str(v) for v in array.tolist()]
+    return [*map(as_text, array.tolist())]
 
 
 def _load(archive: zipfile.ZipFile, name: str, source: str) -> np.ndarray:

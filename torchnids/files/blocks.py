@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import IO, Any
 
@@ -37,6 +37,8 @@ class Body:
     delimiter: str
     decimal: str
     width: int
+    whole: set[int] = field(default_factory=set)
+    """The columns that have held nothing but whole numbers with no decimal mark, as far as they were read."""
 
     def read(self, numeric: set[int], text: set[int]) -> tuple[np.ndarray, dict[int, Any]]:
         """Each row's line number, and the columns by place. One of `numeric` that holds text is left out."""
@@ -54,7 +56,7 @@ class Body:
                 raise IrregularError
             lines.append(first + numbers)
             for place in numeric if len(parsed) else ():
-                np.concatenate([*map(_floats_of, parsed[str(place)].chunks)], out=floats[place][start:rows])
+                np.concatenate([*map(numbers_of, parsed[str(place)].chunks)], out=floats[place][start:rows])
             for place in text:
                 words[place] += parsed[str(place)].chunks
         columns: dict[int, Any] = {place: floats[place][:rows] for place in numeric}
@@ -93,10 +95,12 @@ class Body:
 
     def _parse(self, block: bytes, numeric: set[int], text: set[int]) -> pa.Table:
         """A column that is not all numbers is taken out of `numeric`."""
+        if numeric and self.whole and _may_be_hexadecimal(block):
+            self.whole.clear()
         names, buffer = [*map(str, range(self.width))], arrow_copy(block)
         reading = csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names)
         while True:
-            types = {str(place): pa.float64() for place in numeric}
+            types = {str(place): pa.int64() if place in self.whole else pa.float64() for place in numeric}
             types |= {str(place): pa.dictionary(pa.int32(), pa.string()) for place in text}
             converting = csv.ConvertOptions(
                 column_types=types, include_columns=[*types], null_values=_MISSING, decimal_point=self.decimal
@@ -107,9 +111,10 @@ class Body:
                 )
             except pa.ArrowInvalid as error:
                 blamed = re.match(r"In CSV column #(\d+)", str(error))
-                if blamed is None or int(blamed[1]) not in numeric or len(types) == 1:
+                place = int(blamed[1]) if blamed else -1
+                if place not in numeric or (len(types) == 1 and place not in self.whole):
                     raise IrregularError from error
-                numeric.remove(int(blamed[1]))
+                (self.whole if place in self.whole else numeric).remove(place)
 
 
 def arrow_copy(data: bytes) -> pa.Buffer:
@@ -137,15 +142,21 @@ def _is_plain(block: bytes, delimiter: str) -> bool:
     )
 
 
+def _may_be_hexadecimal(block: bytes) -> bool:
+    """pyarrow takes 0x10 for a whole number. Looking for one letter first is much quicker."""
+    return any(letter in block and b"0" + letter in block for letter in (b"x", b"X"))
+
+
 def _filled_lines(block: bytes) -> np.ndarray:
     return np.flatnonzero([bool(line) for line in block.splitlines()])
 
 
-def _floats_of(array: pa.Array) -> np.ndarray:
-    """A float64 array with NaN for null. Its own `to_numpy` would import pandas, which takes longer."""
+def numbers_of(array: pa.Array) -> np.ndarray:
+    """An array of numbers, with NaN for null. Its own `to_numpy` would import pandas, which takes longer."""
     valid, data = array.buffers()
     span = slice(array.offset, array.offset + len(array))
-    values = np.frombuffer(data or b"", count=span.stop)[span]
+    kind = "f" if pa.types.is_floating(array.type) else "i" if pa.types.is_signed_integer(array.type) else "u"
+    values = np.frombuffer(data or b"", f"{kind}{array.type.bit_width // 8}", span.stop)[span]
     if not array.null_count:
         return values
     return np.where(np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[span], values, np.nan)
@@ -154,9 +165,5 @@ def _floats_of(array: pa.Array) -> np.ndarray:
 def _as_cells(chunks: list[pa.Array]) -> Cells:
     chunks = pa.chunked_array(chunks).unify_dictionaries().chunks
     require_memory(100 * len(chunks[0].dictionary))
-    codes = [
-        np.frombuffer(chunk.buffers()[1], np.int32, len(chunk), 4 * chunk.offset)
-        for chunk in chunks
-        if len(chunk)
-    ]
+    codes = [numbers_of(chunk.indices) for chunk in chunks]
     return Cells([cell.lstrip(" ") for cell in chunks[0].dictionary.to_pylist()], np.concatenate(codes))

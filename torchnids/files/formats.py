@@ -14,6 +14,7 @@ from pathlib import Path
 from torchnids.files import large
 from torchnids.files.arrays import read_arrays
 from torchnids.files.delimited import read_delimited
+from torchnids.files.labelled import SAS, SPSS, STATA, labelled_format, read_labelled
 from torchnids.files.libsvm import looks_like_libsvm, read_libsvm
 from torchnids.files.memory import blaming_memory_on
 from torchnids.files.parquet import read_parquet
@@ -28,16 +29,22 @@ _FOREIGN = {
     b"%PDF-": "a PDF",
     b"\x89HDF": "an HDF5 file",
     b"ARROW1\0": "a Feather file",
+    b"SQLite format 3\0": "an SQLite database",
+    b"**COMPRESSED**": "a SAS library from PROC CPORT, which only SAS reads",
+    bytes(12) + b"\xc2\xea\x81\x63": "a SAS catalog, which holds labels and no rows",
+    b"\x1c" + bytes(7) + b"ENCRYPTED": "a password-protected SPSS file",
+    **dict.fromkeys([b"RDX2\n", b"RDX3\n", b"X\n\0\0\0"], "a file of R objects"),
     **{bytes([0x80, protocol]): "a pickle, which is never loaded" for protocol in range(2, 6)},
 }
-_FORMATS = "save it as CSV, TSV, xlsx, Parquet, LIBSVM or .npz"
+_FORMATS = "save it as CSV, TSV, xlsx, Parquet, Stata, SPSS, SAS, LIBSVM or .npz"
 _ROWS = ("header_row", "names", "first_row", "last_row", "decimal")
-_OPTIONS = {
+_OPTIONS: dict[str, tuple[str, ...]] = {
     "a CSV file": (*_ROWS, "encoding", "delimiter"),
     "a workbook": (*_ROWS, "sheet"),
     "a LIBSVM file": ("encoding", "first_row", "last_row"),
     "a Parquet file": ("decimal",),
     "a NumPy archive": ("decimal",),
+    **dict.fromkeys([STATA, SPSS, SAS], ("decimal", "encoding")),
 }
 """The `ReadingOptions` that each format heeds."""
 
@@ -67,7 +74,9 @@ def _stream_from_disk(
     with file.open("rb") as stream:
         start = stream.read(2**16)
     text = start.decode("utf-8-sig", "replace")
-    if start.startswith(tuple(_FOREIGN)) or "\0" in text or _text_format(text, file, reading) != "a CSV file":
+    if start.startswith(tuple(_FOREIGN)) or labelled_format(start):
+        return None
+    if "\0" in text or _text_format(text, file, reading) != "a CSV file":
         return None
     return large.read_large(lambda: file.open("rb"), str(path), reading, expected)
 
@@ -79,6 +88,8 @@ def _read_whole(
     for magic, what in _FOREIGN.items():
         if data.startswith(magic):
             raise ValueError(f"{source} is {what}; {_FORMATS}")
+    if labelled := labelled_format(data):
+        return labelled[0], read_labelled(data, source, *labelled, reading.encoding)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data):
         return "a Parquet file", read_parquet(data, source)
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):

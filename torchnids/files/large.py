@@ -1,8 +1,9 @@
 """The quick way through a large, ordinary CSV file.
 
-Its first lines are read as any file's are, which settles the delimiter, the header and the decimal mark.
-pyarrow reads the rest. At anything unusual this reader gives up, and the one of single rows starts afresh, so
-every message and every variant is that one's.
+Its first lines are read as any file's are, which settles the delimiter and the header. pyarrow reads the
+rest. At anything unusual this reader gives up, and the one of single rows starts afresh, so every
+message and every variant is that one's. Numbers are parsed with the likeliest decimal mark, but that decides
+nothing: a column's `Spelling` names the mark, and leads back to the text if it proves wrong or doubtful.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchnids.files.cells import Cells
+from torchnids.files.cells import Cells, Spelling
 from torchnids.files.delimited import split_rows
 from torchnids.files.header import LOOK, Heading, may_be_comment, split_heading
 from torchnids.files.layout import add_column, means_total, widths
@@ -31,6 +32,7 @@ LARGE_BYTES = 2**19
 """Below this, importing pyarrow takes longer than it saves."""
 _HEAD_LINES = 3 * LOOK
 _FEW_VALUES = 30
+_WHOLE = re.compile(r"-?(0|[1-9]\d*)")
 _PLAIN = {mark: re.compile(rf"-?((0|[1-9]\d*)([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?") for mark in ".,"}
 
 
@@ -42,11 +44,11 @@ def read_large(
 
     with open_stream() as stream:
         lines = list(islice(stream, _HEAD_LINES))
-    head = b"".join(lines)
-    if len(lines) < _HEAD_LINES or head.count(b"\r") != head.count(b"\r\n"):
+    start = b"".join(lines)
+    if len(lines) < _HEAD_LINES or start.count(b"\r") != start.count(b"\r\n"):
         return None
     try:
-        rows, delimiter = split_rows(decode(head, source, "utf-8"), source, reading)
+        rows, delimiter = split_rows(decode(start, source, "utf-8"), source, reading)
         heading, rows = split_heading(source, rows, reading, expected)
         needed, width = widths(source, heading, rows, reading, padded=False)
     except ValueError:
@@ -59,11 +61,15 @@ def read_large(
         or any(len(c) != count for _, c in rows)
     ):
         return None
-    samples = [[*dict.fromkeys(column)] for column in zip(*(cells for _, cells in rows), strict=True)]
-    marks = [decimal_mark(sample) for sample in samples]
-    decimal, numeric = _plain_columns(samples, marks, reading.decimal, delimiter)
-    offset = sum(map(len, lines[: rows[0][0] - 1])) or 3 * head.startswith(b"\xef\xbb\xbf")
-    body = Body(open_stream, offset, rows[0][0], reading.last_row, delimiter, decimal, count)
+    heads = [Cells.of(column) for column in zip(*(cells for _, cells in rows), strict=True)]
+    seen = Counter(mark for head in heads if (mark := decimal_mark(head.distinct)))
+    decimal = reading.decimal or max(".,", key=seen.__getitem__)
+    numeric = {place for place, head in enumerate(heads) if _are_plain(head.distinct, _PLAIN[decimal])}
+    whole = {place for place in numeric if _are_plain(heads[place].distinct, _WHOLE)}
+    if heading.names and not heading.names[0] and 0 not in whole:
+        numeric.discard(0)  # Whether it only numbers the rows depends on its text.
+    offset = sum(map(len, lines[: rows[0][0] - 1])) or 3 * start.startswith(b"\xef\xbb\xbf")
+    body = Body(open_stream, offset, rows[0][0], reading.last_row, delimiter, decimal, count, whole)
     try:
         numbers, columns = body.read(numeric, set(range(count)) - numeric)
         if mixed := set(range(count)) - set(columns):
@@ -78,26 +84,14 @@ def read_large(
     )
     for place, cells in enumerate(in_order[:width]):
         if (key := add_column(table, heading, place, cells)) and isinstance(cells, np.ndarray):
-            table.spellings[key] = cache(partial(body.text, place))
-            if marks[place] or (cells == np.round(cells)).all():
-                table.marks[key] = marks[place]
+            mark = None if place in body.whole else decimal
+            table.spellings[key] = Spelling(mark, heads[place], cache(partial(body.text, place)))
     return table
 
 
-def _plain_columns(
-    samples: list[list[str]], marks: list[str | None], decimal: str | None, delimiter: str
-) -> tuple[str, set[int]]:
-    """The decimal mark, and the columns that begin with many plain numbers and are sure to have that mark."""
-    seen = Counter(mark for mark in marks if mark)
-    chosen = decimal or (seen.most_common(1)[0][0] if seen else ".")
-    sure = decimal is not None or len(seen) == 1 or (not seen and delimiter != ";")
-    return chosen, {
-        place
-        for place, sample in enumerate(samples)
-        if (sure or marks[place] == chosen)
-        and len(sample) > _FEW_VALUES
-        and all(_PLAIN[chosen].fullmatch(cell.strip()) or is_missing(cell) for cell in sample)
-    }
+def _are_plain(sample: list[str], number: re.Pattern[str]) -> bool:
+    """Whether a column begins with many different numbers of this form. A few are quicker as text."""
+    return len(sample) > _FEW_VALUES and all(number.fullmatch(c.strip()) or is_missing(c) for c in sample)
 
 
 def _has_odd_rows(columns: list[Any], heading: Heading, width: int, body: Body) -> bool:

@@ -6,16 +6,17 @@ import csv
 import difflib
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from torchnids.files.cells import Cells
+from torchnids.files.cells import Cells, Spelling
+from torchnids.files.typed import plain_time
 
 MAX_CELLS = 50_000_000
-"""The most cells in one CSV file, Parquet file or sheet."""
+"""The most cells in one file or sheet."""
 MAX_FEATURES = 5_000_000
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
@@ -59,10 +60,10 @@ class Table:
     """What is wrong with the file. Whoever uses the table adds what they find, and raises them all."""
     decimal: str | None = None
     """The decimal mark that the user gave."""
-    spellings: dict[str, Callable[[], Cells]] = field(default_factory=dict)
+    spellings: dict[str, Spelling] = field(default_factory=dict)
     """For an array that was read from text, the way back to that text."""
     marks: dict[str, str | None] = field(default_factory=dict)
-    """And, where it is known, the decimal mark which that text shows."""
+    """The decimal mark that a column showed before `--scale` turned it into an array."""
     unreadable: dict[str, str] = field(default_factory=dict)
     """Why a column cannot be used. That is no fault as long as it is left out."""
 
@@ -84,7 +85,7 @@ class Table:
         cells = self.cells[key]
         if isinstance(cells, Cells):
             return cells
-        return self.spellings[key]() if key in self.spellings else Cells.of(cells)
+        return self.spellings[key].whole() if key in self.spellings else Cells.of(cells)
 
     def find(self, name: str, flag: str) -> str:
         if name_key(name) not in self.names:
@@ -113,7 +114,7 @@ def is_blank(cell: Any) -> bool:
 def text_key(text: str, match_case: bool = False) -> str:
     """What two spellings of one category have in common."""
     plain = tidy(unicodedata.normalize("NFKC", text).translate(_PLAIN))
-    plain = plain.removesuffix(".") or plain
+    plain = plain_time(plain.removesuffix(".") or plain)
     return plain if match_case else plain.casefold()
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from torchnids.files.header import Row
 from torchnids.files.layout import tabulate
 from torchnids.files.table import MAX_CELLS, ReadingOptions, Table, listed, name_key
+from torchnids.files.typed import as_text
 
 
 def read_workbook(data: bytes, source: str, reading: ReadingOptions, expected: Sequence[str]) -> Table:
@@ -62,7 +63,7 @@ def _rows(sheet: Any, source: str) -> list[Row]:
 def _cell(value: Any) -> str | float:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
-    return "" if value is None else str(value)
+    return as_text(value)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from torchnids.cli.flags.federation import FEDERATION, FEDERATION_COMMANDS
+from torchnids.cli.flags.figures import FIGURES
 from torchnids.cli.flags.kinds import AMOUNT, COUNT, FRACTION, JSON, POSITIVE, WHOLE, Argument, Command, Flag
 from torchnids.cli.flags.model import FIT_GROUPS, PROBLEM_GROUPS
 
@@ -34,6 +35,7 @@ FILES = [Flag("missing", ("refuse", "drop", "mean"), "refuse", "what to do about
 _RULE = partial(Flag, kind=str, default=[], repeat=True, per_site=True)
 CLEANING = [
     _RULE("rename", help="give a column another name", metavar="OLD=NEW,..."),
+    _RULE("ignore-labels", help="read the numbers behind value labels; * for all", metavar="COLUMN,..."),
     _RULE("na-values", help="codes that mean missing: -9,999 or chol=0", metavar="[COLUMN=]CODE,..."),
     _RULE("recode", help="replace values, also the target's: died:Y=Yes,N=No", metavar="COLUMN:OLD=NEW,..."),
     _RULE("scale", help="change a unit: chol=38.67, crea=1/88.4, temp=1.8+32", metavar="COLUMN=FACTOR,..."),
@@ -77,7 +79,7 @@ DISCLOSURE = [
 ]
 # fmt: on
 
-_FORMATS = "CSV, TSV, xlsx, Parquet, LIBSVM or .npz"
+_FORMATS = "CSV, TSV, xlsx, Parquet, Stata, SPSS, SAS, LIBSVM or .npz"
 _DATA = Argument(
     "data",
     f"{_FORMATS}. One file is divided among the agents; several are an agent each, and {{rank}} in a name "
@@ -116,7 +118,7 @@ COMMANDS = {
     "fit": Command(
         "Fit a convex model across agents that keep their own rows.",
         [_DATA],
-        _PROBLEM | FIT_GROUPS | {"run": OUTPUT + RUN} | _EVERY_FILE,
+        _PROBLEM | FIT_GROUPS | {"figures": FIGURES, "run": OUTPUT + RUN} | _EVERY_FILE,
     ),
     "predict": Command(
         "Apply a saved model to a file, matching columns by name.",

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torchnids.files.table import text_key
 from torchnids.study.checks.profile import Profile
 from torchnids.study.checks.whole_files import CheckReport
 from torchnids.study.tables.category_codes import as_whole, union
-from torchnids.study.tables.schema import in_order
+from torchnids.study.tables.category_order import in_order
 
 _MOST_CATEGORIES = 12
 _LONGEST_LABEL = 30
@@ -29,17 +29,17 @@ def summarise_sites(report: CheckReport) -> list[dict[str, Any]]:
         for name, profile in profiles.items():
             column = sites[name]["columns"][first.name] = _column(profile, counted)
             if counted and len(levels) == 2:
-                event = report.event or in_order(levels)[1]
+                event = _as_in_fit(levels, report.categories.get(first.name))[1]
                 events = _count(column, event) if not profile.blurred else None
                 sites[name] |= {"event": f"{first.name} = {event}", "events": events}
     return list(sites.values())
 
 
-def side_by_side(sites: list[dict[str, Any]]) -> list[str]:
+def side_by_side(sites: list[dict[str, Any]], orders: Mapping[str, list[str] | None]) -> list[str]:
     """The lines of the table, which is cut into several if the sites do not fit the terminal."""
     if not sites:
         return []
-    labels, *columns = zip(*_rows(sites), strict=True)
+    labels, *columns = zip(*_rows(sites, orders), strict=True)
     labels = tuple(
         label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 3] + "..." for label in labels
     )
@@ -54,6 +54,13 @@ def side_by_side(sites: list[dict[str, Any]]) -> list[str]:
     return [line.rstrip() for line in [*lines, *table, ""]]
 
 
+def _as_in_fit(levels: Mapping[str, str], order: list[str] | None) -> list[str]:
+    places = {text_key(category): place for place, category in enumerate(order or ())}
+    if not levels.keys() <= places.keys():
+        return in_order(levels)
+    return [levels[key] for key in sorted(levels, key=places.__getitem__)]
+
+
 def _column(profile: Profile, counted: bool) -> dict[str, Any]:
     column: dict[str, Any] = {"missing": profile.missing}
     if profile.kind == "categories" or counted:
@@ -64,7 +71,7 @@ def _column(profile: Profile, counted: bool) -> dict[str, Any]:
     return column | {"range": profile.extremes or ([min(ends), max(ends)] if ends else None), "exact": exact}
 
 
-def _rows(sites: list[dict[str, Any]]) -> Iterator[list[str]]:
+def _rows(sites: list[dict[str, Any]], orders: Mapping[str, list[str] | None]) -> Iterator[list[str]]:
     yield ["", *(site["name"] for site in sites)]
     yield ["rows", *(f"{site['rows']:,}" for site in sites)]
     if event := next((site["event"] for site in sites if site["event"]), None):
@@ -73,7 +80,8 @@ def _rows(sites: list[dict[str, Any]]) -> Iterator[list[str]]:
         columns = [site["columns"].get(name) for site in sites]
         yield [name, *map(_range, columns)]
         found = [column["categories"] for column in columns if column and "categories" in column]
-        categories = in_order(union([{text_key(value): value for value in counts} for counts in found]))
+        levels = union([{text_key(value): value for value in counts} for counts in found])
+        categories = _as_in_fit(levels, orders.get(name))
         for category in categories[:_MOST_CATEGORIES]:
             yield [f"  {category}", *(_category(column, category) for column in columns)]
         if len(categories) > _MOST_CATEGORIES:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 FORMAT, VERSION = "torchnids-run", 1
-SETTINGS, MODEL, REPORT, PLOT = "settings.json", "model.json", "report.json", "convergence.png"
+SETTINGS, MODEL, REPORT, PLOT = "settings.json", "model.json", "report.json", "convergence"
 CHECKPOINT, EVENTS, _LOCK = "checkpoint", "tensorboard", ".lock"
 
 
@@ -22,7 +22,9 @@ def claim(out: Path) -> Path:
         raise NotADirectoryError(f"--out {out} is a file; name a folder")
     for number in count(1):
         folder = out if number == 1 else out / f"run-{number}"
-        if any((folder / name).exists() for name in (SETTINGS, MODEL, REPORT, PLOT, CHECKPOINT, EVENTS)):
+        if any(
+            (folder / name).exists() for name in (SETTINGS, MODEL, REPORT, f"{PLOT}.png", CHECKPOINT, EVENTS)
+        ):
             continue
         try:
             folder.mkdir(parents=True, exist_ok=True)

@@ -23,8 +23,8 @@ class CheckReport:
     findings: Findings
     problems: list[str]
     """What would stop `fit`, but for missing cells."""
-    event: str | None
-    """The class that `fit` would take as the event, if the files get that far."""
+    categories: dict[str, list[str] | None]
+    """Of each column and the target, in the order that `fit` gives them, if the sites' files go together."""
 
 
 def check_files(sources: Sources, gate: Gate) -> CheckReport:
@@ -51,15 +51,16 @@ def check_files(sources: Sources, gate: Gate) -> CheckReport:
     with blaming_memory_on(found.paths):
         findings = run_checks(found, parts, thorough=True)
     between: list[Exception] = []
-    event = None
+    categories = {}
     if views:
         with noting(between):
             schema, notes = pool_schema(views, found.target, roles)
-            findings.notes, event = findings.notes + notes, schema.event
+            findings.notes += notes
+            categories = {**schema.columns, schema.target: schema.classes}
     problems += map(str, unpacked(between))
     rows = {part.name: len(part.rows) for part in parts}
     if not gate.secure:
         rows = dict(found.publish([*rows.items()], rows.values()))
     elif others := [sites[OTHER_SITES].rows for sites in findings.profiles.values() if OTHER_SITES in sites]:
         rows[OTHER_SITES] = max(others)
-    return CheckReport(rows, findings, [*dict.fromkeys(problems)], event)
+    return CheckReport(rows, findings, [*dict.fromkeys(problems)], categories)

@@ -1,1 +1,1 @@
-"""Pictures of what a fit found, as PNG bytes."""
+"""Pictures of what a fit found, as the bytes of a PNG, SVG or PDF file."""

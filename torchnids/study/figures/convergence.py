@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from torchnids.study.figures.drawing import png
+from torchnids.study.figures.drawing import drawing, saved
 
 
-def convergence_plot(history: Mapping[str, Sequence[float]], tol: float, title: str) -> bytes:
-    """A PNG of the residual, the agents' disagreement, the objective and the non-zeros."""
+@drawing()
+def convergence_plot(history: Mapping[str, Sequence[float]], tol: float, title: str, form: str) -> bytes:
+    """The residual, the agents' disagreement, the objective and the non-zeros."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
@@ -44,4 +45,4 @@ def convergence_plot(history: Mapping[str, Sequence[float]], tol: float, title: 
         axes.set_xlabel("iteration")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.grid(alpha=0.3)
-    return png(figure)
+    return saved(figure, form)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 
 from torchnids.files.numbers import parse
 from torchnids.files.table import cell_text
+from torchnids.files.typed import float32_twin
 
 _PADDED = re.compile(r"[-+]?0\d+([.,]\d*)?")
 _CODE = re.compile(rf"{_PADDED.pattern}|[-+]?\d*[.,]\d*[1-9]0+|\d+[eE]\d+")
@@ -28,6 +29,12 @@ def as_whole(text: str) -> str | None:
     """The same for a whole number, unless its spelling is that of a code."""
     number = as_number(text)
     return None if number is None or "." in number or _CODE.fullmatch(text) or "," in text else number
+
+
+def twin_of(text: str) -> str | None:
+    """The other spelling of a fraction that has been through a float32, if it has one."""
+    number = as_number(text) if "." in text else None
+    return cell_text(float32_twin(float(text))) if number == text else None
 
 
 def are_codes(spellings: Iterable[str], mark: str = ".") -> bool:

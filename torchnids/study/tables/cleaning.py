@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from torchnids.files.cells import Cells
-from torchnids.files.faults import noting
+from torchnids.files.cells import Cells, Spelling
+from torchnids.files.faults import CellError, noting
+from torchnids.files.numbers import is_missing, is_number
 from torchnids.files.table import Table, cell_text, name_key, text_key
-from torchnids.study.tables.category_codes import as_number, as_whole
-from torchnids.study.tables.cleaning_rules import Rule
+from torchnids.study.tables.category_codes import as_number, as_whole, twin_of
+from torchnids.study.tables.cleaning_rules import EVERY_COLUMN, Rule
 from torchnids.study.tables.columns import ColumnReader
+from torchnids.study.tables.decimal_marks import DecimalMarks
 
 
 @dataclass
@@ -28,6 +30,8 @@ class Cleaner:
     """Otherwise, the column that names each row's site."""
     categorical: Container[str] = ()
     """The keys of the columns whose cells are codes, not numbers."""
+    left_out: Container[str] = ()
+    """The keys of the columns that are not read, and so say nothing about the decimal mark."""
     match_case: bool = False
     used: set[Rule] = field(default_factory=set)
 
@@ -55,49 +59,81 @@ class Cleaner:
                     scopes.append((name, owners.spread(named) > 0))
         scopes.append((None, None))
         for site, rows in scopes:
+            for rule in _of(rules, site, "ignore-labels"):
+                self._drop_labels(rule, rows)
+        for site, rows in scopes:
             for flag in ("na-values", "recode"):
-                chosen = _of(rules, site, flag)
+                chosen, marks = _of(rules, site, flag), DecimalMarks(self.table, self._in_use())
                 for key in self.table.names if chosen else ():
                     everywhere = key != self.owner_key
                     if own := [r for r in chosen if (name_key(r.column) == key if r.column else everywhere)]:
-                        self._replace(key, own, rows)
+                        self._replace(key, own, rows, marks)
             for rule in _of(rules, site, "scale"):
                 with noting(self.table.faults):
                     self._scale(rule, rows)
 
-    def _replace(self, key: str, rules: list[Rule], rows: np.ndarray | None) -> None:
-        table, cells = self.table, self.table.cells[key]
-        if isinstance(cells, np.ndarray) and key not in self.categorical and not any(r.new for r in rules):
-            table.cells[key] = self._without_codes(cells, rules, rows)
-            if (spelled := table.spellings.get(key)) is not None:
-                table.spellings[key] = cache(lambda: self._recoded(key, spelled(), rules, rows))
+    def _drop_labels(self, rule: Rule, rows: np.ndarray | None) -> None:
+        for key, cells in self.table.cells.items():
+            meant = rule.column == EVERY_COLUMN or name_key(rule.column or "") == key
+            if meant and isinstance(cells, Cells) and cells.behind_labels:
+                bare = cells.replaced(cells.behind_labels, rows)
+                self.table.cells[key] = bare if bare.has_labels else Cells(bare.distinct, bare.codes)
+                self.used.add(rule)
+
+    def _replace(self, key: str, rules: list[Rule], rows: np.ndarray | None, marks: DecimalMarks) -> None:
+        table, cells, parsed = self.table, self.table.cells[key], False
+        if key in self.categorical:
+            mark = table.decimal or marks.own(key) or "."
         else:
-            table.cells[key] = self._recoded(key, table.text(key), rules, rows)
+            try:
+                mark, parsed = marks.of(key), marks.is_parsed(key)
+            except CellError:  # Whoever reads the column says so, unless the rules remove the doubt.
+                mark = "."
+        if not (parsed and isinstance(cells, np.ndarray) and all(map(_blanks_a_plain_code, rules))):
+            table.cells[key] = self._recoded(key, table.text(key), rules, rows, mark)
+            table.spellings.pop(key, None)
+            return
+        table.cells[key] = self._without_codes(cells, rules, rows)
+        if (old := table.spellings.get(key)) is not None:
+            head = self._recoded(key, old.head, rules, None if rows is None else rows[: len(old.head)], mark)
+            whole = cache(lambda: self._recoded(key, old.whole(), rules, rows, mark))
+            table.spellings[key] = Spelling(old.mark, head, whole)
+
+    def _in_use(self) -> list[str]:
+        return [key for key in self.table.names if key not in self.left_out]
 
     def _without_codes(self, values: np.ndarray, rules: list[Rule], rows: np.ndarray | None) -> np.ndarray:
-        for rule in rules:
-            found = (values == float(as_number(rule.old) or "nan")) & (True if rows is None else rows)
+        for number, rule in _by_value(rules, as_number).items():
+            found = (values == float(number)) & (True if rows is None else rows)
             if found.any():
                 values = np.where(found, np.nan, values)
                 self.used.add(rule)
         return values
 
-    def _recoded(self, key: str, cells: Cells, rules: list[Rule], rows: np.ndarray | None) -> Cells:
-        """A cell matches by its text; or by its value, if that is whole or the column holds no codes."""
+    def _recoded(
+        self, key: str, cells: Cells, rules: list[Rule], rows: np.ndarray | None, mark: str
+    ) -> Cells:
+        """A cell matches by its text; or by its value, if that is whole or the column holds no codes.
+
+        A value label matches by the number behind it too.
+        """
         codes = key in self.categorical
-        mark = self.table.decimal or ColumnReader(self.table, [key]).own_mark(key) or "."
         value: Callable[[str, str], str | None] = (
             (lambda text, mark: as_whole(text.replace(mark, "."))) if codes else as_number
         )
         by_text = {text_key(rule.old, self.match_case): rule for rule in rules}
-        by_value = {number: rule for rule in rules if (number := value(rule.old, "."))}
+        by_value = _by_value(rules, value)
         present = np.bincount(
             cells.codes if rows is None else cells.codes[rows], minlength=len(cells.distinct)
         )
         changed = list(cells.distinct)
         for place in np.flatnonzero(present).tolist():
-            text = cell_text(changed[place])
-            rule = by_text.get(text_key(text, self.match_case)) or by_value.get(value(text, mark) or "")
+            cell = changed[place]
+            text, own = cell_text(cell), mark if isinstance(cell, str) else "."
+            rule = by_text.get(text_key(text, self.match_case)) or by_value.get(value(text, own) or "")
+            if rule is None and cells.behind_labels and isinstance(cell, str) and not is_number(cell):
+                behind = cell_text(cells.behind_labels[place])
+                rule = by_text.get(text_key(behind, self.match_case)) or by_value.get(behind)
             if rule is not None:
                 changed[place] = _new_cell(rule.new, codes)
                 self.used.add(rule)
@@ -108,10 +144,11 @@ class Cleaner:
         if key not in table.names:
             return
         self.used.add(rule)
-        reader, (factor, shift) = ColumnReader(table, list(table.names)), rule.line()
+        reader, (factor, shift) = ColumnReader(table, self._in_use()), rule.line()
         if key in self.categorical or (column := reader.read(key)).levels:
-            raise ValueError(f"{rule}: that column of {table.source} holds categories; see --recode")
-        table.marks[key] = reader.own_mark(key)
+            hint = reader.label_hint(key)
+            raise ValueError(f"{rule}: that column of {table.source} holds categories; see --recode{hint}")
+        table.marks[key] = reader.marks.own(key)
         table.spellings.pop(key, None)
         with np.errstate(over="ignore"):  # The reader of the column refuses what is infinite.
             scaled = column.values * factor + shift
@@ -135,6 +172,19 @@ def check_rules(rules: Sequence[Rule], match_case: bool) -> None:
 def _of(rules: Sequence[Rule], site: str | None, flag: str) -> list[Rule]:
     chosen = (r for r in rules if r.flag == flag and name_key(r.site or "") == name_key(site or ""))
     return list(dict.fromkeys(chosen))
+
+
+def _by_value(rules: list[Rule], value: Callable[[str, str], str | None]) -> dict[str, Rule]:
+    """The code 999.9 also finds what a float32 has made of it."""
+    exact = {number: rule for rule in rules if (number := value(rule.old, "."))}
+    return {twin: rule for number, rule in exact.items() if (twin := twin_of(number))} | exact
+
+
+def _blanks_a_plain_code(rule: Rule) -> bool:
+    """Whether an array's values are enough to apply the rule. They are not for inf, for 9,9 or for NA."""
+    if rule.new or is_missing(rule.old):
+        return False
+    return not is_number(rule.old) or ("," not in rule.old and as_number(rule.old) is not None)
 
 
 def _new_cell(text: str, code: bool) -> Any:

@@ -1,4 +1,4 @@
-"""The words of `--rename`, `--na-values`, `--recode` and `--scale`, understood."""
+"""The words of `--rename`, `--ignore-labels`, `--na-values`, `--recode` and `--scale`, understood."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ from torchnids.text.scopes import split_prefix, split_site, split_unquoted, unqu
 
 FORMS = {
     "rename": "[SITE:]OLD=NEW,..., such as south:Cholesterol=chol",
+    "ignore-labels": "[SITE:]COLUMN,..., such as pain,mood or south:*",
     "na-values": "[SITE:][COLUMN=]CODE,..., such as -9,999 or south:chol=0",
     "recode": "[SITE:]COLUMN:OLD=NEW,..., such as south:died:Y=Yes,N=No",
     "scale": "[SITE:]COLUMN=FACTOR[+SHIFT],..., such as south:chol=38.67, crea=1/88.4 or temp=1.8+32",
 }
 """Each flag, in the order in which they take effect."""
+EVERY_COLUMN = "*"
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _SCALE = re.compile(rf"([-+]?{_NUMBER})(?:/({_NUMBER}))?([-+]{_NUMBER})?")
@@ -40,7 +42,7 @@ class Rule:
             raise ValueError(f"{self} is incomplete")
         if self.flag == "scale":
             self.line()
-        elif not (self.new if self.flag == "rename" else self.old):
+        elif self.flag != "ignore-labels" and not (self.new if self.flag == "rename" else self.old):
             raise ValueError(f"{self} is incomplete")
 
     def line(self) -> tuple[float, float]:
@@ -56,6 +58,7 @@ class Rule:
     def __str__(self) -> str:
         values = {
             "na-values": f"{self.column}={self.old}" if self.column else self.old,
+            "ignore-labels": f"{self.column}",
             "recode": f"{self.column}:{self.old}={self.new}",
         }
         return f"--{self.flag} {f'{self.site}:' if self.site else ''}" + values.get(
@@ -82,6 +85,9 @@ def _rules(flag: str, site: str | None, text: str) -> Iterator[Rule]:
             if len(parts) > 1:
                 column, _ = parts
             yield Rule(flag, site, column, parts[-1])
+        elif flag == "ignore-labels":
+            (column,) = parts
+            yield Rule(flag, site, column)
         elif flag == "recode" and len(parts) == 1:
             waiting += parts  # As in 1,2,3=ill.
         else:

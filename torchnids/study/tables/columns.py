@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from torchnids.files.cells import Cells
 from torchnids.files.faults import CellError, quoted
-from torchnids.files.numbers import decimal_mark, is_missing, is_number, parse
+from torchnids.files.numbers import is_missing, is_number, parse
 from torchnids.files.table import Table, cell_text, text_key
+from torchnids.files.typed import plain_time
 from torchnids.study.tables.category_codes import are_codes, as_number
+from torchnids.study.tables.category_order import are_signs, is_dash, sign_order
+from torchnids.study.tables.decimal_marks import DecimalMarks
 
 MAX_CATEGORIES = 1000
 
@@ -24,6 +26,7 @@ _DATE = re.compile(
     rf"|{_MONTH} \d\d?,? \d{{4}})([t ].*)?|\d\d?:\d\d(:\d\d.*)?",
     re.IGNORECASE,
 )
+_DURATION = re.compile(r"-?\d+ days \d\d:\d\d:\d\d.*")
 _MEASURE = re.compile(r"[<>~≤≥]? ?-?\d[\d.,]* ?[^\d\s]{1,8}|[<>~≤≥] ?-?\d[\d.,]*")
 
 
@@ -35,6 +38,10 @@ class Column:
     levels: dict[str, str] | None = None
     """Each category's `text_key`, and the spelling to show."""
     unit: str = ""
+    order: dict[str, int] | None = None
+    """If the categories have an order, the place in it of each key of `levels`."""
+    dashes: int = 0
+    """How many of the missing cells are dashes."""
 
     def counts(self, rows: np.ndarray) -> dict[str, int]:
         """How many of `rows` each category has, by its spelling, if it has any."""
@@ -61,25 +68,31 @@ class ColumnReader:
     """Reads the columns `keys` of a table. They share a decimal mark unless one shows its own."""
 
     table: Table
-    keys: Iterable[str]
+    keys: Collection[str]
     match_case: bool = False
-    _marks: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def marks(self) -> DecimalMarks:
+        return DecimalMarks(self.table, self.keys)
 
     def read(self, key: str) -> Column:
         """Numbers if the cells are numbers, categories if none is."""
         if (plain := self._plain(key)) is not None:
             return plain
         cells = self.table.text(key)
-        if any(is_number(cell) for cell in cells.distinct if not is_missing(cell)):
+        filled = [cell for cell in cells.distinct if not is_missing(cell)]
+        if cells.order and all(isinstance(cell, str) for cell in filled) and not all(map(is_number, filled)):
+            return self.categories(key)  # The file says that they are, so "0" may stand beside "2 or more".
+        if any(map(is_number, filled)):
             return self.numbers(key)
         column = self.categories(key)
         if not column.levels:
-            return Column(column.values)
+            return Column(column.values, dashes=column.dashes)
         shown = list(column.levels.values())
         measures = all(map(_MEASURE.fullmatch, shown)) and (
             len(shown) > 10 or re.search(r"\d[.,]\d", "".join(shown))
         )
-        if measures or all(map(_DATE.fullmatch, shown)):
+        if measures or all(map(_DATE.fullmatch, shown)) or any(map(_DURATION.fullmatch, shown)):
             first, name = int(np.argmax(column.values >= 0)), self.table.names[key]
             raise CellError(
                 self.table.where(first, key),
@@ -92,7 +105,7 @@ class ColumnReader:
     def numbers(self, key: str) -> Column:
         if (plain := self._plain(key)) is not None:
             return plain
-        cells, mark = self.table.text(key), self.mark(key)
+        cells, mark = self.table.text(key), self.marks.of(key)
         values = np.full(len(cells.distinct), np.nan)
         units: dict[str, int] = {}
         words = []
@@ -121,13 +134,15 @@ class ColumnReader:
         Unless `verbatim`, 1, +1 and 1.0 are one category. None is verbatim if the cells look like codes.
         """
         self._check_readable(key)
-        cells, mark = self.table.text(key), self.table.decimal or self.own_mark(key) or "."
+        cells, mark = self.table.text(key), self.table.decimal or self.marks.own(key) or "."
         commonest = np.argsort(-np.bincount(cells.codes), kind="stable").tolist()
+        signs = not literal and are_signs(cells.distinct)
         texts = {
-            place: cell_text(cell)
+            place: plain_time(cell_text(cell))
             for place in commonest
             if not is_missing(cell := cells.distinct[place])
             or (literal and isinstance(cell, str) and cell.strip())
+            or (signs and is_dash(cell))
         }
         if not (are_codes(texts.values(), mark) if verbatim is None else verbatim):
             spellings = len(set(texts.values()))
@@ -148,25 +163,34 @@ class ColumnReader:
                 "has values that differ only in letter case, and they count as one; "
                 "--match-case keeps them apart",
             )
-        return Column(cells.spread(codes), levels)
+        column = Column(cells.spread(codes), levels)
+        if cells.order:
+            ranked = sorted(((cells.order[place], shown) for place, shown in texts.items()), reverse=True)
+            column.order = {text_key(shown, self.match_case): rank for rank, shown in ranked}
+        elif signs:
+            column.order = {level: sign_order(level) for level in levels}
+        if dashes := [p for p, cell in enumerate(cells.distinct) if p not in texts and is_dash(cell)]:
+            column.dashes = int(np.isin(cells.codes, dashes).sum())
+        return column
 
-    def mark(self, key: str) -> str:
-        if key not in self._marks:
-            self._marks[key] = self.table.decimal or self.own_mark(key) or self._borrowed_mark(key)
-        return self._marks[key]
+    def label_hint(self, key: str) -> str:
+        """The end of a message about a column whose value labels may be in the way."""
+        cells, name = self.table.cells[key], self.table.names[key]
+        labelled = isinstance(cells, Cells) and cells.has_labels
+        return f"; --ignore-labels {name!r} reads the numbers behind its value labels" * labelled
 
     def _plain(self, key: str) -> Column | None:
         """The quick way, for a column that `float` reads rightly."""
         self._check_readable(key)
         cells = self.table.cells[key]
         if isinstance(cells, np.ndarray):
-            return self._finite(key, Column(cells))
+            return self._finite(key, Column(cells)) if self.marks.is_parsed(key) else None
         try:
             values = cells.spread(cells.distinct)
         except ValueError:
             return None
         text = "".join(cell for cell in cells.distinct if isinstance(cell, str))
-        if "_" in text or ("." in text and self.mark(key) != "."):
+        if "_" in text or ("." in text and self.marks.of(key) != "."):
             return None
         return self._finite(key, Column(values))
 
@@ -188,7 +212,13 @@ class ColumnReader:
             f"--categorical {name!r} or --drop {name!r}"
         )
         if is_number(cells.distinct[words[0]]):
-            problem = f"is not a number with the decimal mark {self.mark(key)!r}; mend it, or see --decimal"
+            mark = self.marks.of(key)
+            problem = f"is not a number with the decimal mark {mark!r}; mend it, or see --decimal"
+        elif cells.has_labels:
+            problem = (
+                f"is a value label where numbers are read; if it means missing, pass --na-values; if the "
+                f"column holds codes, --categorical {name!r}{self.label_hint(key)}"
+            )
         elif words[0] == cells.codes[0]:
             problem += " (or --header-row or --first-row, if this row is part of the heading)"
         others = [
@@ -205,32 +235,3 @@ class ColumnReader:
 
     def _note(self, key: str, remark: str) -> None:
         self.table.notes.append(f"{self.table.source}: column {self.table.names[key]!r} {remark}")
-
-    def own_mark(self, key: str) -> str | None:
-        if key in self.table.marks:
-            return self.table.marks[key]
-        spelled = key in self.table.spellings or isinstance(self.table.cells[key], Cells)
-        return decimal_mark(self.table.text(key).distinct) if spelled else None
-
-    @cached_property
-    def _file_marks(self) -> set[str]:
-        return {mark for key in self.keys if (mark := self.own_mark(key))}
-
-    def _borrowed_mark(self, key: str) -> str:
-        """For a column with nothing but cells such as 15 and 1,234."""
-        cells = self.table.text(key)
-        marked: dict[int, Any] = {
-            place: cell
-            for place, cell in enumerate(cells.distinct)
-            if isinstance(cell, str) and ("." in cell or "," in cell) and is_number(cell)
-        }
-        marks = self._file_marks if marked else set()
-        if len(marks) == 1:
-            return next(iter(marks))
-        for place, cell in marked.items():
-            if "," in cell or marks or self.table.point_may_group:
-                problem = (
-                    "could have a decimal mark or grouped thousands; pass --decimal point or --decimal comma"
-                )
-                raise self._fault(key, cells, place, problem)
-        return "."

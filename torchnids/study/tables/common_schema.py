@@ -8,9 +8,11 @@ from typing import Any
 from torchnids.files.faults import noting, raise_all
 from torchnids.files.table import MAX_FEATURES, listed, listed_names, name_key, nearest
 from torchnids.study.tables.category_codes import union
+from torchnids.study.tables.category_order import are_signs, in_order, merge_orders
+from torchnids.study.tables.cleaning_rules import EVERY_COLUMN
 from torchnids.study.tables.columns import check_categories
 from torchnids.study.tables.event import with_event_last
-from torchnids.study.tables.schema import Schema, in_order
+from torchnids.study.tables.schema import Schema
 from torchnids.study.tables.site_table import SITE_COLUMN, Roles
 
 
@@ -26,20 +28,20 @@ def pool_schema(sites: list[dict[str, Any]], target: str, roles: Roles) -> tuple
     columns = {}
     for key in first["columns"]:
         views = {site["source"]: site["columns"][key] for site in sites if key in site["columns"]}
-        views = {source: view for source, view in views.items() if view["filled"]}
         with noting(faults):
-            columns[names[key]] = _pool_column(names[key], views, key in insisted or key == site_key)
-        if len({view["unit"] for view in views.values()}) > 1:
+            columns[names[key]] = _pool_column(names[key], views, key in insisted or key == site_key, notes)
+        if len({view["unit"] for view in views.values() if view["filled"]}) > 1:
             notes.append(
                 f"only some sites mark column {names[key]!r} with a unit; check that all use the same"
             )
     classes = None
-    if found := [site["classes"] for site in sites if site["classes"] is not None]:
-        classes = in_order(union(found))
+    found = {site["source"]: site["classes"] for site in sites if site["classes"]["levels"] is not None}
+    if found:
         with noting(faults):
-            classes, remarks = with_event_last(classes, names[target], roles) if classes else (classes, [])
-            notes += remarks
-        if len(classes) == 1:
+            if classes := _pool_categories(names[target], found, notes):
+                classes, remarks = with_event_last(classes, names[target], roles)
+                notes += remarks
+        if classes and len(classes) == 1:
             faults.append(
                 ValueError(f"the target {names[target]!r} has one class only, {classes[0]!r}; check --target")
             )
@@ -65,7 +67,7 @@ def _unknown_columns(
     given = [(flag, name) for flag, words in lists.items() for name in listed_names(words, names)]
     for flag, name in given + [(rule.flag, rule.column) for rule in roles.rules if rule.column]:
         known = former | names if flag == "rename" else names
-        if name_key(name) not in known:
+        if name_key(name) not in known and (flag, name) != ("ignore-labels", EVERY_COLUMN):
             yield ValueError(f"there is no column {name!r} for --{flag}; {nearest(name, known.values())}")
 
 
@@ -74,7 +76,8 @@ def _overruled_flags(names: dict[str, str], roles: Roles) -> Iterator[str]:
     roled = {name_key(name) for name in (roles.target, roles.agent_column, *roles.extras.values()) if name}
     given = [("keep", name) for name in listed_names(roles.keep, names)]
     given += [("categorical", name) for name in listed_names(roles.categorical, names)]
-    given += [(rule.flag, rule.column) for rule in roles.rules if rule.column and rule.flag != "rename"]
+    changes = [rule for rule in roles.rules if rule.flag != "rename" and rule.column != EVERY_COLUMN]
+    given += [(rule.flag, rule.column) for rule in changes if rule.column]
     extras = {name_key(name): role for role, name in roles.extras.items()}
     for flag, name in dict.fromkeys(given):
         key = name_key(name)
@@ -104,7 +107,10 @@ def _unlike_files(sites: list[dict[str, Any]], names: dict[str, str]) -> Iterato
                 )
 
 
-def _pool_column(name: str, views: dict[str, dict[str, Any]], insisted: bool) -> list[str] | None:
+def _pool_column(
+    name: str, everywhere: dict[str, dict[str, Any]], insisted: bool, notes: list[str]
+) -> list[str] | None:
+    views = {source: view for source, view in everywhere.items() if view["filled"]}
     if not views:
         raise ValueError(f"column {name!r} has no values at all; leave it out with --drop {name!r}")
     text = [source for source, view in views.items() if view["levels"] is not None]
@@ -117,9 +123,25 @@ def _pool_column(name: str, views: dict[str, dict[str, Any]], insisted: bool) ->
     if numeric := [source for source in views if source not in text]:
         raise ValueError(
             f"column {name!r} holds numbers in {numeric[0]} but text in {text[0]}; --recode one, or pass "
-            f"--categorical {name!r} or --drop {name!r}"
+            f"--categorical {name!r} or --drop {name!r}{views[text[0]]['label_hint']}"
         )
-    categories = in_order(union([view["levels"] for view in views.values()]))
+    categories = _pool_categories(name, everywhere, notes)
     rows = sum(view["filled"] for view in views.values())
     check_categories(f"column {name!r}, over all sites,", name, len(categories), rows, insisted)
     return categories
+
+
+def _pool_categories(name: str, views: dict[str, dict[str, Any]], notes: list[str]) -> list[str]:
+    levels = union([view["levels"] or {} for view in views.values()])
+    if are_signs(levels) and (dashed := [source for source, view in views.items() if view["dashes"]]):
+        raise ValueError(
+            f"column {name!r} has dashes but no plus sign in {dashed[0]}, so they may mean negative or "
+            f"missing there; pass --categorical {name!r} for the first, or --na-values for the second"
+        )
+    orders = [view["order"] for view in views.values() if view["order"]]
+    if (merged := merge_orders(levels, orders)) is None:
+        notes.append(f"the sites order the categories of {name!r} in different ways, so they are sorted")
+        return in_order(levels)
+    if orders and (strays := [shown for key, shown in levels.items() if not any(key in o for o in orders)]):
+        notes.append(f"no file gives {listed(strays)} a place in the order of {name!r}, so they come last")
+    return merged

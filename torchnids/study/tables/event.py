@@ -6,6 +6,7 @@ import re
 
 from torchnids.files.table import listed, name_key, text_key
 from torchnids.study.tables.category_codes import as_whole
+from torchnids.study.tables.category_order import in_order
 from torchnids.study.tables.site_table import Roles
 
 
@@ -17,6 +18,8 @@ def names_censoring(target: str) -> bool:
 def with_event_last(classes: list[str], target: str, roles: Roles) -> tuple[list[str], list[str]]:
     """The classes, and notes on the choice."""
     event, notes = roles.event, []
+    if event is None and len(classes) == 2 and classes != in_order({text_key(one): one for one in classes}):
+        notes.append(f"{target!r} is ordered {listed(classes)}, so {classes[1]!r} is the event; see --event")
     if "time" in roles.extras:
         recoded = any(
             rule.flag == "recode" and name_key(rule.column or "") == name_key(target) and rule.old == "0"

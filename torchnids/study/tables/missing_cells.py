@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torchnids.files.table import Table
+from torchnids.files.numbers import is_missing
+from torchnids.files.table import Table, listed
 from torchnids.study.tables.columns import Column
 
 _MOST_COLUMNS = 20
@@ -38,7 +39,20 @@ def complete_rows(
             f"{table.source}: filled {sum(map(np.count_nonzero, filled.values())):,} missing cells with the "
             f"training rows' mean ({_by_column(table, filled)})"
         )
+    words = {key: _missing_words(table, key, gap) for key, gap in gaps.items() if columns[key].levels}
+    if named := [f"{listed(found)} in {table.names[key]!r}" for key, found in words.items() if found]:
+        table.notes.append(
+            f"{table.source}: taken for missing, and not for a category: {', '.join(named[:_MOST_COLUMNS])}"
+            + "; see --categorical" * bool(needed)
+        )
     return np.flatnonzero(~lost)
+
+
+def _missing_words(table: Table, key: str, gap: np.ndarray) -> list[str]:
+    """Among categories, NA may be a continent and null a genotype."""
+    cells = table.text(key)
+    found = [cells.distinct[place] for place in np.unique(cells.codes[gap]).tolist()]
+    return [cell.strip() for cell in found if isinstance(cell, str) and cell.strip() and is_missing(cell)]
 
 
 def _refusal(

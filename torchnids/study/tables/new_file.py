@@ -88,6 +88,7 @@ def _clean(table: Table, schema: Schema, site: str | None, own: Sequence[Rule]) 
         )
     named = {**schema.columns, schema.target: schema.classes}
     cleaner.categorical = {name_key(name) for name, categories in named.items() if categories}
+    cleaner.left_out = set(table.names) - set(map(name_key, [*named, *schema.extras.values()]))
     cleaner.change_values(rules)
     if applied := [str(rule) for rule in rules if rule in cleaner.used and rule not in own]:
         table.notes.append(f"{table.source}: applied the model's {', '.join(applied)}")
@@ -119,7 +120,8 @@ def _targets(
     for values in extras.values():
         targets[np.isnan(values)] = np.nan
     if unknown := np.isnan(targets).sum():
-        notes.append(f"the scores leave out {unknown:,} rows whose {schema.target!r} is missing or new")
+        hint = reader.label_hint(key)
+        notes.append(f"the scores leave out {unknown:,} rows whose {schema.target!r} is missing or new{hint}")
     return targets
 
 
@@ -140,7 +142,8 @@ def _known(reader: ColumnReader, key: str, categories: list[str], schema: Schema
             reader.table.text(key)[unseen[0]],
             f"is none of the model's {len(categories)} categories, {listed(categories)}; "
             "mend or --recode it, or "
-            "pass --missing drop to leave such rows out or --missing mean to give them the average effect",
+            "pass --missing drop to leave such rows out or --missing mean to give them the average effect"
+            + reader.label_hint(key),
             f". The new ones are {listed(others)}" * (len(others) > 1),
         )
     column.values[new] = np.nan

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchnids.files.table import MAX_FEATURES, name_key, text_key
-from torchnids.study.tables.category_codes import are_codes, as_whole
+from torchnids.study.tables.category_codes import are_codes, as_whole, twin_of
 from torchnids.study.tables.cleaning_rules import Rule
 from torchnids.study.tables.columns import Column
 
@@ -120,6 +120,7 @@ class Schema:
         by_value = {
             number: place for place, number in enumerate(whole) if number and whole.count(number) == 1
         }
+        known = {twin: place for level, place in known.items() if (twin := twin_of(level))} | known
         levels = column.levels or ()
         places = np.array(
             [*(known.get(key, by_value.get(as_whole(key) or "", np.nan)) for key in levels), np.nan]
@@ -166,11 +167,3 @@ class Schema:
             return column.values, None
         codes = np.vstack([np.eye(len(categories)), np.full(len(categories), np.nan)])
         return np.nan_to_num(self.places(column, categories), nan=len(categories)).astype(np.int32), codes
-
-
-def in_order(levels: Mapping[str, str]) -> list[str]:
-    """Categories in an order that does not depend on the rows': by value if all are numbers."""
-    try:
-        return sorted(levels.values(), key=lambda level: (float(level), level))
-    except ValueError:
-        return [levels[key] for key in sorted(levels)]

@@ -12,11 +12,11 @@ import numpy as np
 from torchnids.files.faults import CellError, noting, raise_all
 from torchnids.files.numbers import is_missing, is_number
 from torchnids.files.table import Table, listed, listed_names, name_key, text_key
+from torchnids.study.tables.category_order import are_signs, in_order, is_dash
 from torchnids.study.tables.cleaning import Cleaner
 from torchnids.study.tables.cleaning_rules import Rule
 from torchnids.study.tables.columns import Column, ColumnReader, check_categories
 from torchnids.study.tables.missing_cells import complete_rows
-from torchnids.study.tables.schema import in_order
 from torchnids.study.tables.special_columns import read_extra
 
 _TARGET_NAMES = ("target", "label", "class", "y")
@@ -69,8 +69,6 @@ class SiteTable:
         self.insisted = self._keys(roles.categorical)
         self.owner_key, self.extra_keys, self.target_key = self._find_roles()
         cleaner.owner_key, cleaner.categorical = self.owner_key, self.insisted | {self.owner_key or ""}
-        cleaner.change_values(roles.rules)
-        self.used_rules = cleaner.used
 
         others = {self.owner_key, self.target_key, *self.extra_keys.values(), *self._keys(roles.drop)}
         wanted = self._keys(roles.keep) or table.names
@@ -81,6 +79,9 @@ class SiteTable:
                 "cells were not told apart, pass --delimiter"
             )
         read = [*self.keys, self.target_key, *self.extra_keys.values()]
+        cleaner.left_out = set(table.names) - set(read)
+        cleaner.change_values(roles.rules)
+        self.used_rules = cleaner.used
         self._reader = ColumnReader(table, read, roles.match_case)
         self.columns: dict[str, Column] = {}
         self.extras: dict[str, Column] = {}
@@ -157,14 +158,14 @@ class SiteTable:
             "source": self.table.source,
             "names": self.table.names,
             "former_names": self.former_names,
-            "columns": {key: self._describe(column) for key, column in self.columns.items()},
+            "columns": {key: self._describe(key, column) for key, column in self.columns.items()},
             "unread": [key for key in self.keys if key not in self.columns],
-            "classes": self._describe(self.target)["levels"],
+            "classes": self._describe(self.target_key, self.target) | {"filled": None},
             "indices": indices,
             "indexed_as": self.table.indexed_as,
         }
 
-    def _describe(self, column: Column) -> dict[str, Any]:
+    def _describe(self, key: str, column: Column) -> dict[str, Any]:
         least, levels = self.roles.min_count, None
         if column.levels is not None:
             counts = column.counts(self.kept)
@@ -176,6 +177,9 @@ class SiteTable:
             "levels": levels,
             "filled": len(self.kept) if filled and least > 1 else filled,
             "unit": column.unit,
+            "order": column.order and {level: column.order[level] for level in levels or ()},
+            "dashes": column.dashes >= max(least, 1),
+            "label_hint": self._reader.label_hint(key) if key in self.table.cells else "",
         }
 
     def _read_feature(self, key: str) -> Column:
@@ -192,7 +196,8 @@ class SiteTable:
         """For `--categorical`. NA may be a country; but among numbers, `--missing` takes it as missing."""
         column = self._reader.categories(key, literal=True)
         shown = list((column.levels or {}).values())
-        if words := [level for level in shown if is_missing(level)]:
+        signs = are_signs(shown)
+        if words := [level for level in shown if is_missing(level) and not (signs and is_dash(level))]:
             if self.roles.missing != "refuse" and all(is_number(level) or level in words for level in shown):
                 return self._reader.categories(key)
             name = self.table.names[key]
@@ -212,7 +217,7 @@ class SiteTable:
                 first = int(np.argmax(column.values >= 0))
                 problem = (
                     "is text, but this model predicts numbers; pass --model logistic, or another --target"
-                )
+                ) + self._reader.label_hint(key)
                 raise CellError(self.table.where(first, key), self.table.text(key)[first], problem)
             if insisted:
                 self.table.notes.append(
