@@ -69,8 +69,12 @@ def watched_fit(rank, folder, args):
     settle(folder)
     opened, sent, gather, add = set(), [], Ranks.gather, Ranks.sum
     sys.addaudithook(lambda event, details: event == "open" and opened.add(str(details[0])))
-    Ranks.gather = lambda self, value, *more: sent.append(repr(value)) or gather(self, value, *more)
-    Ranks.sum = lambda self, tensor, *more: sent.append(tuple(tensor.shape)) or add(self, tensor, *more)
+    Ranks.gather = lambda self, value, *more, **named: (
+        sent.append(repr(value)) or gather(self, value, *more, **named)
+    )
+    Ranks.sum = lambda self, tensor, *more, **named: (
+        sent.append(tuple(tensor.shape)) or add(self, tensor, *more, **named)
+    )
     done = call("fit", *(args[rank] if isinstance(args, tuple) else args), *FLAGS, "--json")
     return done, sorted(name for name in opened if name.endswith(".csv")), sent
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import asdict, dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchnids.study.checks.codings import compare_codings, two_valued
 from torchnids.study.checks.constants import compare_constants
@@ -75,7 +75,7 @@ def run_checks(found: SiteFiles, parts: list[SiteRows], thorough: bool = False) 
     warnings += _merge(private)
 
     unshared = [*notes, *warnings] if discreet else []  # They hold counts and cells.
-    told = [[[], [], remarks] if discreet else [notes, warnings, remarks]]
+    told: list[Any] = [[[], [], remarks] if discreet else [notes, warnings, remarks]]
     told = told if secure else found.publish(told, counts)
     if not discreet:
         notes, warnings = ([line for rank in told for line in rank[kind]] for kind in (0, 1))

@@ -62,7 +62,9 @@ class SiteFiles:
 
     def describe(self) -> list[dict[str, Any]]:
         """Every file's columns and categories."""
-        views = [site.describe() | {"rank": self.gate.ranks.rank, "name": site.name} for site in self.sites]
+        views: list[dict[str, Any]] = [
+            site.describe() | {"rank": self.gate.ranks.rank, "name": site.name} for site in self.sites
+        ]
         for column in (column for view in views for column in view["columns"].values()):
             if column["filled"] and (self.gate.secure or column["filled"] < self.gate.min_count):
                 column["filled"] = _UNTOLD

@@ -48,7 +48,7 @@ def outweighed(part: SiteRows, detail: Detail) -> str | None:
         return "all the rows"
     labels, members, _ = _groups(part, detail)
     weighted = members.multiply(weights[:, None]).tocsc()
-    heavy = np.flatnonzero(weighted.max(0).toarray().ravel() > 0.9 * weighted.sum(0)) if labels else []
+    heavy: Any = np.flatnonzero(weighted.max(0).toarray().ravel() > 0.9 * weighted.sum(0)) if labels else []
     return f"the rows with {labels[heavy[0]]}" if len(heavy) else None
 
 
