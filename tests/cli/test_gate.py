@@ -160,3 +160,18 @@ def test_a_secure_federation_checks_and_fits_from_totals(tmp_path):
         assert ridge["gossip"] == "exact" and ridge["test"] is None
         np.testing.assert_allclose(ridge["coef"], on_all["coef"], rtol=1e-5)
         assert not re.search(rf"\b({len(own)}|{own.died.sum()})\b|\d\.\d{{5}}", clear)
+
+
+def test_five_secure_sites_match_one_process_at_any_scale(tmp_path):
+    frame = study(sizes=(200, 200, 200))
+    frame = frame.assign(age=frame.age * 1e-13, chol=frame.chol * 2e8)
+    files = [f"{name}.csv" for name in NAMES[:5]]
+    for place, file in enumerate(files):
+        frame[place::5].to_csv(file, index=False)
+    flags = [*MODELS["logistic"], "--keep", "age,chol,sex", "--inference"]
+    with Federation(tmp_path, [(0, 1), (1, 2), (2, 3), (3, 4)], secure=True) as sites:
+        results = sites.run(at_a_secure_site, [["fit", *flags]], connected=False)
+    expected = pd.DataFrame(fit(*files, *flags, "--out", "pooled")["table"])
+    for (done,), _ in results:
+        assert done.code == 0, done.err
+        pd.testing.assert_frame_equal(pd.DataFrame(strict(done.out)["table"]), expected, rtol=1e-7, atol=0)
