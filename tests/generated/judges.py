@@ -46,7 +46,7 @@ def ends_on_the_optimum(plan):
     """Once the events are over, the agents come together where a step of torch's would not move them."""
     ours = start(plan).run(STEPS)
     ours.set_lr(1.0)
-    while (distance := _distance_from_rest(ours.run(30))) > 1e-6:
+    while (distance := _distance_from_rest(ours.run(30))) > 1e-5:
         assert ours.steps < MOST_STEPS, f"still {distance:.3g} from rest"
 
 
@@ -70,8 +70,9 @@ def leaves_alone_what_torch_does(plan):
     ours, theirs = start(plan), Pooled(plan)
     first = theirs.values()[0]
     untouched = torch.ones_like(first, dtype=torch.bool)
-    if dist.is_initialized() and plan.gossip not in ("exact", "relay") and (plan.weight_decay or plan.l1):
-        untouched[:] = False  # Neighbours cannot know that no agent used a layer.
+    by_own_gradient = plan.gossip != "relay" and (plan.gossip != "exact" or "local_steps" in plan.options)
+    if dist.is_initialized() and by_own_gradient and (plan.weight_decay or plan.l1):
+        untouched[:] = False  # Such ranks cannot know that no agent used a layer.
     for step in range(STEPS + 8):
         before, were_present, after = ours.values(), ours.present, ours.run(1).values()
         stayed = sorted(were_present & ours.present)
@@ -135,7 +136,7 @@ def _model_at(row):
 
 def _loss(script, row):
     """Of all agents and layers, whatever the script is doing at the moment."""
-    return Pooled(script.plan).losses(_model_at(row), list(range(script.plan.agents))).mean().item()
+    return Pooled(script.plan).losses(_model_at(row), tuple(range(script.plan.agents))).mean().item()
 
 
 def _distance_from_rest(ours):

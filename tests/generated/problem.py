@@ -7,7 +7,7 @@ from torch import nn
 
 from tests.released.runs import normal
 
-MOST_AGENTS, ROWS, OUTPUTS = 6, 96, 16  # The main layer is large enough for factors of rank 4.
+MOST_AGENTS, ROWS, OUTPUTS = 5, 96, 16  # The main layer is large enough for factors of rank 4.
 LAYERS = ("main", "side", "table", "late")
 _COLUMNS = {"main": slice(0, 16), "side": slice(16, 18), "late": slice(18, 20)}
 _LOOKED_UP = 3  # The table has more rows, which no agent ever uses.
@@ -48,18 +48,27 @@ class Model(nn.Module):
                 if name == "table"
                 else getattr(self, name)(features[..., _COLUMNS[name]])
             )
-            output = output + part * gates[..., LAYERS.index(name), None, None]
+            output = output + (part if gates is None else part * gates[..., LAYERS.index(name), None, None])
         return output
 
 
 @cache
-def data():
+def _data():
     """Features, entries of the table and targets. Each agent has its own means, and its own optimum."""
     features = normal(10, MOST_AGENTS, ROWS, 20) + 0.15 * normal(11, MOST_AGENTS, 1, 20)
     features[0, :, 1] = 0  # A feature that one agent lacks, so that its gradient has zeros of its own.
     entries = (torch.arange(ROWS) % _LOOKED_UP).expand(MOST_AGENTS, ROWS)
     slopes = 0.2 * normal(12, 20, OUTPUTS) + 0.05 * normal(13, MOST_AGENTS, 20, OUTPUTS)
     return features, entries, features @ slopes + 0.1 * normal(14, MOST_AGENTS, ROWS, OUTPUTS)
+
+
+@cache
+def batch(agents, uses):
+    """The inputs and targets of one agent, or of a tuple. `uses` has each one's flag for each layer."""
+    rows = [part[list(agents) if isinstance(agents, tuple) else agents] for part in _data()]
+    gates = torch.tensor(uses if isinstance(agents, tuple) else uses[0], dtype=torch.float64)
+    layers = tuple(layer for n, layer in enumerate(LAYERS) if gates[..., n].any())
+    return *rows[:2], None if all(map(all, uses)) else gates, layers, rows[2]
 
 
 def mask_for(weight):

@@ -11,7 +11,7 @@ from torch import nn
 
 import torchnids
 from tests.generated.plans import OPTIMIZERS, TOPOLOGIES
-from tests.generated.problem import LAYERS, Model, data, mask_for
+from tests.generated.problem import LAYERS, ROWS, Model, batch, mask_for
 from torchnids import NIDSAdamW, NIDSOptimizer, Replicas, checkpoint, prox
 
 
@@ -78,14 +78,13 @@ class Script:
         return sum(self.losses(model, agent) for model, agent in zip(self.models, self.own, strict=True))
 
     def losses(self, model, agents):
-        """The loss of each of a list of `agents`, or of one."""
-        features, entries, targets = (part[agents] for part in data())
-        everyone = range(self.plan.agents)
-        gates = torch.tensor([[self.uses(agent, layer) for layer in LAYERS] for agent in everyone])[agents]
-        layers = tuple(layer for n, layer in enumerate(LAYERS) if gates[..., n].any())
-        errors = model(features, entries, gates.double(), layers) - targets
-        factors = torch.tensor([torch.inf if agent == self.overflowing else 0.5 for agent in everyone])
-        return factors[agents] * errors.square().sum(-1).mean(-1)
+        """The loss of each of a tuple of `agents`, or of one."""
+        everyone = agents if isinstance(agents, tuple) else (agents,)
+        *inputs, targets = batch(
+            agents, tuple(tuple(self.uses(one, layer) for layer in LAYERS) for one in everyone)
+        )
+        losses = (model(*inputs) - targets).square().sum((-2, -1)) / (2 * ROWS)
+        return losses * torch.inf if self.overflowing in everyone else losses
 
     def uses(self, agent, layer):
         skips = (layer, "all") in self.skipped or (agent % 2 == 1 and (layer, "odd") in self.skipped)
@@ -213,7 +212,7 @@ class Pooled(Script):
         return [Model()]
 
     def loss(self):
-        return self.losses(self.models[0], sorted(self.present)).mean()
+        return self.losses(self.models[0], tuple(sorted(self.present))).mean()
 
     def resume(self, how):
         """It is never broken off."""
@@ -272,7 +271,7 @@ class Stacked(Modules):
         return [Replicas(Model(self.plan.foreign_layer), len(self.own))]
 
     def loss(self):
-        return self.losses(self.models[0], self.own).sum()
+        return self.losses(self.models[0], tuple(self.own)).sum()
 
     def own_values(self):
         return torch.cat([parameter.detach().flatten(1) for parameter in self.models[0].parameters()], dim=1)

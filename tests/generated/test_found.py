@@ -28,6 +28,10 @@ FOUND = {
         judges.resumes_as_if_unbroken,
         replace(RELAY, events=(Event(3, "freeze", "side"), Event(3, "resume", "checkpoint"))),
     ),
+    "rounding, rows never looked up": (
+        judges.leaves_alone_what_torch_does,
+        replace(EXACT, options={"compression": "2bit"}),
+    ),
     **{
         f"damping, a mask, gossip {gossip}": (
             judges.leaves_alone_what_torch_does,
@@ -44,6 +48,14 @@ FOUND = {
     "a layer frozen while an agent was away": (
         judges.follows_torch,
         replace(EXACT, events=(Event(1, "come_or_go", 2, every=6), Event(4, "freeze", "main"))),
+    ),
+    "its momentum, once it is thawed": (
+        judges.follows_torch,
+        replace(
+            EXACT,
+            optimizer="momentum",
+            events=(Event(1, "come_or_go", 2, every=6), Event(4, "freeze", "main", every=5)),
+        ),
     ),
     "too large a step": (judges.says_when_it_fails, Plan(lr_factor=8.0)),
     "nothing but overflows": (judges.says_when_it_fails, Plan(events=(Event(0, "overflow", 0, every=1),))),

@@ -90,13 +90,14 @@ class OptimizerState:
     @torch.no_grad()
     def change(self, change: NetworkChange) -> None:
         self.current_layout()
-        moved = (
-            self._ever_trained() if len(change.add) else []
-        )  # Only an agent that joins has its values set.
-        x = self._side_by_side(moved)
+        moved = self._ever_trained() if len(change.add) else []  # Only one that joins has its values set.
+        x, stayer = self._side_by_side(moved), int(self.network.present.argmax())
         self.runner.change(change, x)
         for segment, rows in zip(moved, x.split([s.shape.numel() for s in moved], dim=1), strict=True):
             segment.assign(rows)
+            for name in sorted(segment.frozen_state.keys() & set(self.runner.rule.shared_state)):
+                state = segment.frozen_state[name]
+                state[:] = self.network.row_of(stayer, state, "a change of the network")
         for segment in self.groups.segments:
             segment.frozen_state.pop("d", None)
         self.reconnect()

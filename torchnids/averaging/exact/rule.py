@@ -10,7 +10,7 @@ from torchnids.methods.averaging import Averaging
 class PooledGradient(Averaging):
     """All agents take the same step, and exchange models only in a step that finds them apart."""
 
-    shared_state = ("momentum", "square")
+    shared_state = ("momentum", "square", "q")
     models_differ = unlike_proxes = False
 
     def note_models(self, differ: bool, age: int, has_prox: bool) -> None:
