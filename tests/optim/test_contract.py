@@ -13,7 +13,7 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from tests.cases import agents_at, error, flat, least_squares, lipschitz, pooled, rows, train
 from tests.launch import run_ranks
-from torchnids import NIDSAdamW, NIDSOptimizer, checkpoint
+from torchnids import NIDSAdamW, NIDSOptimizer, Replicas, checkpoint
 
 A, B = least_squares(4)
 L = float(lipschitz(A).max())
@@ -304,3 +304,12 @@ def test_deleting_the_optimizer_frees_its_state_at_once():
         assert memory() is None
     finally:
         gc.enable()
+
+
+def test_a_tensor_of_step_sizes_is_followed_when_it_changes_in_place():
+    agents, lr = Replicas(nn.Linear(1, 1, bias=False).double(), 2), torch.tensor([0.5, 0.25])
+    optimizer, start = NIDSOptimizer(agents, lr, fused=False), agents.weight.detach().clone()
+    lr.copy_(torch.tensor([0.125, 1.0]))
+    agents.weight.sum().backward()
+    optimizer.step()  # The first has no exchange.
+    assert torch.allclose((start - agents.weight).flatten(), lr.double(), rtol=0, atol=1e-15)

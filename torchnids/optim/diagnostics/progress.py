@@ -19,7 +19,7 @@ _STEPS_BETWEEN_LOOKS, _ROUNDS_BETWEEN_WAITS = 16, 32  # The second is for a GPU,
 _BEYOND_REACH = 1e3  # Momentum lengthens steps by at most about a hundredfold.
 _STILL_ROUNDS = 64
 _OVERFLOWS = 48  # In a row. By then a GradScaler has halved its usual scale to nothing.
-_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 class ProgressWatch:
@@ -87,7 +87,7 @@ class ProgressWatch:
 
 
 def _weights(groups: ParamGroups) -> list[Tensor]:
-    tensors = (tensor for group in groups for tensor in group["params"])
+    tensors = (tensor for group in groups for tensor in group["params"] if tensor.layout == torch.strided)
     return [tensor for tensor in tensors if tensor.requires_grad and tensor.is_floating_point()]
 
 

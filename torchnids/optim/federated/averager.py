@@ -16,6 +16,7 @@ from torchnids.averaging.exact.reducers import Reducer
 from torchnids.engine.membership import Membership
 from torchnids.engine.runner import RuleRunner
 from torchnids.optim.diagnostics.advice import warn_if_in_ddp
+from torchnids.optim.diagnostics.progress import ProgressWatch
 from torchnids.optim.federated import gradients
 from torchnids.optim.federated.backward import BackwardHooks, EarlyBuckets, plan_buckets
 from torchnids.optim.federated.handover import hand_over
@@ -49,6 +50,7 @@ class Averager:
         self.accumulating = False
         self.last: MeanGradient | None = None
         self._after_round, self._loss_scale = after_round, LossScale()
+        self._progress = ProgressWatch(self.network)
         # A buffer holds what a site's own rows have made of it, so a secure federation keeps it there.
         self._shares_buffers = broadcast_buffers and not self.ranks.secure and self.network.n > 1
         self._processes = Ranks(None, self.ranks.timeout) if self.ranks.site_size > 1 else None
@@ -156,6 +158,7 @@ class Averager:
                     # A scaler refuses a step with no gradient, and skips one that has overflowed.
                     for tensor in (tensor for one in mean.layout.segments for tensor in one.tensors):
                         tensor.grad = torch.full_like(tensor, torch.nan)
+            self._watch_progress(mean)
             self.last, self._used, self._updated = mean, set(), set()
             self._keep_alike(mean)
         self.runner.advance()
@@ -181,6 +184,13 @@ class Averager:
         used = [segment in self._used for segment in segments]
         dense = [mean.own.working and gradients.is_dense(segment) for segment in segments]
         mean.finish(used, self.optimizers.settings(), dense=dense, **{k: [v] for k, v in notes.items()})
+
+    def _watch_progress(self, mean: MeanGradient) -> None:
+        """A script may take several backward passes to a step, and a scaler leaves out one that overflows."""
+        groups = [group for optimizer in self.optimizers.all for group in optimizer.param_groups]
+        self._progress.before_step(groups)
+        if self._updated or not mean.finite:
+            self._progress.after_step(groups, not mean.finite)
 
     def _keep_alike(self, mean: MeanGradient) -> None:
         """Every rank takes the same branches here, since all have the same totals."""
