@@ -123,7 +123,7 @@ class Codec:
         """For each block of each row, half the distance between two levels."""
         return self.sizes(packed, width).abs() / self._top
 
-    def describe(self, packed: Tensor, estimates: Tensor, slot: int | None = None) -> Coded:
+    def describe(self, packed: Tensor, estimates: Tensor, slot: object = None) -> Coded:
         """The rows as the kernels take them. Their levels last until the next call with that `slot`."""
         from torchnids.kernels.codec import Coded
 

@@ -8,6 +8,7 @@ import math
 import operator
 import weakref
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -68,9 +69,10 @@ class Replicas(nn.Module):
         self.fallback: str | None = None
 
         def stack(tensor: Tensor) -> Tensor:
+            rows = tensor.detach().expand(self.n, *tensor.shape)
+            clone = partial(torch.clone, memory_format=torch.contiguous_format)
             once = share_frozen and isinstance(tensor, nn.Parameter) and not tensor.requires_grad
-            rows = tensor.detach().expand(1 if once else self.n, *tensor.shape)
-            return rows.clone(memory_format=torch.contiguous_format).expand(self.n, *tensor.shape)
+            return stacks.convert(rows, clone) if once else clone(rows)
 
         template = TensorPlaces(module).copy(stack)
         # The copy is not a child, which would prefix every name. Its tables of tensors and children are ours.
@@ -209,7 +211,7 @@ class Replicas(nn.Module):
     def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._template._save_to_state_dict(*args, **kwargs)
 
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
     ) -> None:
         # torch refuses to copy into shared rows, but passes over a value that is the parameter itself.
