@@ -157,6 +157,7 @@ class SiteTransport(Transport):
         """The result of `run`, or for a restarted site, what that was when the job began."""
         replay, entry = self._services.replay, frames.digest(kind, doing, topic)
         assert self._number  # Transports are numbered as they are first used.
+        data: Bytes | None
         if replay.replaying:
             data: Bytes | None = replay.next_result(entry)
             if data is not None and size not in (None, len(data)):

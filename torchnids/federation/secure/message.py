@@ -30,7 +30,7 @@ class Message(NamedTuple):
         return Message(words, words[: len(self.flags)], words[len(self.flags) :].reshape(self.digits.shape))
 
     def raise_flags(self, raised: np.ndarray) -> None:
-        self.flags[raised] = noise(np.count_nonzero(raised))
+        self.flags[raised] = noise(int(raised.sum()))
 
 
 Add = Callable[[Message], Message]

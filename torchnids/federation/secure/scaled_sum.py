@@ -110,8 +110,8 @@ class ScaledSum:
             np.multiply(scaled, units[block], out=total[block])
             if (unreadable := nonzero ^ readable).any():
                 total[block][unreadable], again[block] = 0, unreadable & (remembered == 0)
-            used += np.count_nonzero(nonzero)
-            precise += np.count_nonzero(size > self._format.coarse)
+            used += int(np.count_nonzero(nonzero))
+            precise += int(np.count_nonzero(size > self._format.coarse))
             latest = np.maximum(np.abs(total[block]), remembered * _FADING)
             np.copyto(remembered, latest.clip(self._smallest, self._largest), where=nonzero)
         if 2 * precise < used:  # The whole message has shrunk by orders of magnitude.
