@@ -1,4 +1,4 @@
-"""Three sites on this machine, each a process with its own key, train one network over mutual TLS.
+"""Three sites on this machine, each a process with its own key, train one network by masked sums.
 
 python recipes/federation_demo.py
 """
@@ -19,6 +19,7 @@ from torchnids.cli import main as torchnids
 SITES = ("north", "south", "east")
 FEDERATION = """\
 links = [["north", "south"], ["south", "east"], ["east", "north"]]
+secure = true  # Only totals over all sites can be read.
 
 [sites.north]  # It has no address, so it only dials out.
 certificate = "keys/north.crt"
