@@ -64,8 +64,8 @@ class Feedback:
         for matrix, basis in zip(layout.matrices, bases, strict=True):
             basis *= matrix.segment in used
             factors.append(torch.bmm(basis.expand(k, -1, -1), matrix.within(self.errors)))
-        wholes = [self.errors[:, segment.columns] * (segment in used) for segment in layout.whole]
-        total, added = second_sum(torch.cat([torch.cat(factors, dim=2).flatten(1), *wholes], dim=1))
+        whole_rows = [self.errors[:, segment.columns] * (segment in used) for segment in layout.whole]
+        total, added = second_sum(torch.cat([torch.cat(factors, dim=2).flatten(1), *whole_rows], dim=1))
 
         (rights, wholes), (own_rights, own_wholes) = layout.split(total[None]), layout.split(added)
         for segment, whole, own in zip(layout.whole, wholes, own_wholes, strict=True):

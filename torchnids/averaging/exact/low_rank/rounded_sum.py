@@ -29,8 +29,8 @@ class RoundedSum:
     def __init__(self, tree: TreeLinks) -> None:
         self.tree = tree
         links = tree.links
-        ends = np.stack([links.sources + links.first, links.neighbours])
-        middle = np.isin(ends, [tree.root, _tallest_child(tree)]).all(axis=0)
+        ends = [tree.root, _tallest_child(tree)]
+        middle = np.isin(links.sources + links.first, ends) & np.isin(links.neighbours, ends)
         levels = [(tree.level == level) & ~middle for level in range(1, int(tree.shape.depth.max()) + 1)]
         self._up = [tree.hop(level & tree.to_parent, level & ~tree.to_parent) for level in reversed(levels)]
         self._swap = tree.hop(middle, middle)
