@@ -22,7 +22,7 @@ DEFAULT = [
 DEFAULT += ["startup", "overhead", "rows", "large_file", "federation"]
 OTHERS = ["compilers", "choosing", "advice", "inference", "networks", "race", "federate"]
 OTHERS += ["batch_norm", "federation_trials", "federation_slow_link", "federation_network"]
-OTHERS += ["frozen_base", "slow_site"]
+OTHERS += ["frozen_base", "slow_site", "thin_links", "thin_link_step"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", help=f"by default {', '.join(DEFAULT)}; also {', '.join(OTHERS)}")

@@ -1,0 +1,1 @@
+"""Accuracy for few bytes: low-rank compression against pooled training and against its peers."""
