@@ -21,6 +21,7 @@ DEFAULT = [
 ]
 DEFAULT += ["startup", "overhead", "rows", "large_file", "federation"]
 OTHERS = ["compilers", "choosing", "advice", "inference", "networks", "race", "federate"]
+OTHERS += ["masking"]
 OTHERS += ["batch_norm", "federation_trials", "federation_slow_link", "federation_network"]
 OTHERS += ["frozen_base", "slow_site", "thin_links", "thin_link_step"]
 
