@@ -116,7 +116,7 @@ class Training:
         if self.federated is None and shared:
             parts = {f"model {number}": model for number, model in enumerate(self.models)}
             whole = self.models[0] if len(parts) == 1 else nn.ModuleDict(parts)
-            keywords = {"timeout": self.options.default_timeout} | self.options.for_federate
+            keywords: dict[str, Any] = {"timeout": self.options.default_timeout, **self.options.for_federate}
             self.federated = federate(whole, *shared, process_group=self.sites.federation, **keywords)
         elif self.federated is not None:
             for optimizer in shared:

@@ -78,10 +78,10 @@ def _trainers_own(trainer: Trainer, training: Training) -> tuple[Any, dict[str, 
     `NIDSAdamW` takes the same steps as torch's AdamW, and stands in for it where it can, since scripts call
     its methods and checkpoints hold its state. It trains and clips the model's shared layers, and no others.
     """
-    assert trainer.model is not None
-    kind, keywords = trainer.get_optimizer_cls_and_kwargs(trainer.args, trainer.model)
-    shared = set(map(id, trainer.model.parameters())) - training.private_parameters()
-    trained = [tensor for tensor in trainer.model.parameters() if tensor.requires_grad]
+    model: Any = trainer.model
+    kind, keywords = trainer.get_optimizer_cls_and_kwargs(trainer.args, model)
+    shared = set(map(id, model.parameters())) - training.private_parameters()
+    trained = [tensor for tensor in model.parameters() if tensor.requires_grad]
     for group in keywords.get("optimizer_dict", ()):
         group["params"] = [group["params"]] if torch.is_tensor(group["params"]) else list(group["params"])
         trained += group["params"]

@@ -34,7 +34,7 @@ class Decisions:
 
     def __init__(self, trainer: Trainer, training: Callable[[], Training], isolation: Isolation) -> None:
         self.trainer, self.training, self.isolation = trainer, training, isolation
-        self._weight = 1.0  # Of this site in the figures at hand.
+        self._weight = 1.0  # Of this site, with all its processes, in the figures at hand.
         self._pooled: dict[str, float] = {}
         self._own: dict[str, Figure] = {}  # This site's part in each of those, should it be pooled again.
         self._log_is_due = self._evaluating = self._meet_at_each_step = False
@@ -97,16 +97,16 @@ class Decisions:
 
     def _pool(self, figures: Figures) -> dict[str, float]:
         """Put the means over the sites in the place of the numbers in `figures`. Nothing else is sent."""
-        own = {}
+        own, sites = {}, self.training().sites
         for name, value in figures.items():
             if value is not self._pooled.get(name):
                 self._own.pop(name, None)
                 if _is_metric(name, value):
-                    self._own[name] = Figure(float(value), self._weight)
+                    self._own[name] = Figure(float(value), self._weight / sites.within.size)
             if name in self._own:
                 own[name] = self._own[name]
         with self.isolation.lifted():
-            pooled = pool(self.training().sites, own)
+            pooled = pool(sites, own)
         self._own = {name: figure for name, figure in self._own.items() if name in own or name not in pooled}
         self._pooled |= pooled
         figures.update(pooled)

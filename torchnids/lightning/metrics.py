@@ -18,7 +18,6 @@ from torchnids.adapters.overrides import Overrides, has_own_method, require
 from torchnids.adapters.pooling import Figure, pool
 from torchnids.adapters.sites import Sites
 
-_DECIDING = {EarlyStopping: "_run_early_stopping_check", ModelCheckpoint: "_monitor_candidates"}
 _IN_A_STEP = ("on_train_batch_start", "on_after_backward", "on_before_optimizer_step", "on_train_batch_end")
 
 
@@ -39,9 +38,10 @@ class PooledMetrics:
         overrides.before(trainer._logger_connector, "on_epoch_end", self.pool)
         overrides.around(epoch_loop, "_get_monitor_value", self._monitor_value)
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
-            for kind, method in _DECIDING.items():
-                if isinstance(callback, kind):
-                    overrides.before(callback, method, partial(self._pool_monitored, callback.monitor))
+            if isinstance(callback, EarlyStopping | ModelCheckpoint):
+                stops = isinstance(callback, EarlyStopping)
+                deciding = "_run_early_stopping_check" if stops else "_monitor_candidates"
+                overrides.before(callback, deciding, partial(self._pool_monitored, callback.monitor))
         overrides.before(epoch_loop, "run", self.agree_on_stopping)
         if trainer.state.fn == "fit" and self.sites.any([_may_stop_in_a_step(trainer)], "set-up")[0]:
             overrides.before(epoch_loop, "on_advance_end", self.agree_on_stopping)
