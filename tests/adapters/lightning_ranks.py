@@ -243,11 +243,8 @@ def thawing(rank, folder):
         def configure_optimizers(self):
             return self.make([parameter for parameter in self.parameters() if parameter.requires_grad])
 
-    results = []
-    for name, make in {
-        "theirs": partial(torch.optim.SGD, **SGD),
-        "ours": partial(OURS, gossip="exact"),
-    }.items():
+    results, sgd = [], partial(torch.optim.SGD, **SGD)
+    for name, make in {"theirs": sgd, "ours": partial(OURS, gossip="exact"), "federated": sgd}.items():
         for epochs, start in ((2, None), (3, folder / f"{name}.ckpt")):
             module, data = Finetuned(make, cases.network().eval()), loader(0, shuffle=False)
             module.net[3].p = 0

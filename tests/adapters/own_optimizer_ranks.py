@@ -1,6 +1,8 @@
 """What each rank does in test_own_optimizers.py: the other tests' scripts, with others' optimizers."""
 
 from functools import partial
+from itertools import pairwise
+from unittest import mock
 
 import torch
 from accelerate import Accelerator
@@ -16,6 +18,7 @@ from tests.sites import NAMES
 from torchnids import connect, keep_private
 from torchnids.huggingface import NIDSTrainer, prepare
 from torchnids.lightning import NIDSStrategy
+from torchnids.optim.federated import FederatedRun
 
 RMSPROP = partial(torch.optim.RMSprop, lr=0.01)
 
@@ -75,28 +78,29 @@ def compressed_run(framework, site, folder, resume):
         options |= {"extras": {"compression": "rank1"}, "dataloader_drop_last": True}
         run = trainer_ranks.trainer(folder, Regression(model), Table(site, UNEQUAL[site]), **options)
         run.train(str(folder / "checkpoint-3") if resume else None)
-        return model, run.federated_run
+        return model
     if framework == "lightning":
         saving = ModelCheckpoint(folder, "{step}", save_top_k=-1, every_n_train_steps=3)
         run = lightning_ranks.trainer(NIDSStrategy(compression="rank1"), max_epochs=2, callbacks=[saving])
         run.fit(
             lightning_ranks.Module(RMSPROP, model), data, ckpt_path=folder / "step=3.ckpt" if resume else None
         )
-        return model, run.strategy.federated_run
+        return model
     script = script_ranks.SCRIPTS[framework](RMSPROP, model, data, held_out(site), compression="rank1")
     if resume:
         script.load(folder / "step-3")
         script.step = 3
     script.train(2, None if resume else folder)
-    return model, (script.accelerator if framework == "accelerate" else script.fabric.strategy).federated_run
+    return model
 
 
 def resuming(rank, folder, framework):
-    (unbroken, run), (resumed, _) = (
-        compressed_run(framework, rank, folder, again) for again in (False, True)
-    )
+    unbroken = compressed_run(framework, rank, folder, resume=False)
+    sent = []  # After each step. Set-up and checkpoints send something too, so the quietest step counts.
+    with mock.patch.object(FederatedRun, "_call_round_hooks", lambda run: sent.append(run.bytes_sent)):
+        resumed = compressed_run(framework, rank, folder, resume=True)
     dense = 8 * sum(parameter.numel() for parameter in unbroken.parameters())
-    return flat(unbroken), flat(resumed), run.bytes_sent / run.steps / dense
+    return flat(unbroken), flat(resumed), min(after - before for before, after in pairwise(sent)) / dense
 
 
 def as_secure_sites(rank, folder, framework, file, site_of_rank):

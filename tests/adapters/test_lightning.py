@@ -98,9 +98,10 @@ def test_the_stock_strategy_gets_a_warning_that_names_ours(launch):
 
 
 def test_a_run_resumes_after_a_finetuning_callback_has_added_a_group(launch):
-    for (theirs, their_groups), (ours, groups) in launch("lightning_ranks.thawing"):
-        assert groups == their_groups == 2
-        torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-9)
+    for (theirs, their_groups), *runs in launch("lightning_ranks.thawing", groups=(2,)):
+        for ours, groups in runs:
+            assert groups == their_groups == 2
+            torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-9)
 
 
 def test_one_sites_wish_and_its_own_figure_decide_for_all(launch):

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from tests.adapters import cases
-from tests.adapters.cases import UNEQUAL, assert_all_equal
+from tests.adapters.cases import UNEQUAL, assert_all_equal, flat
+from tests.sites import Federation, ring
 
 each = pytest.mark.parametrize("framework", ["lightning", "fabric", "accelerate", "trainer"])
 
@@ -22,6 +23,16 @@ def test_compression_passes_through_and_resumes_to_the_bit(launch, framework):
     ranks = launch("own_optimizer_ranks.resuming", framework)
     assert_all_equal([weights for *runs, _ in ranks for weights in runs])
     assert all(0 < share_of_the_model < 0.3 for *_, share_of_the_model in ranks)
+
+
+@pytest.mark.parametrize("framework", ["lightning", "trainer"])
+def test_a_secure_federation_trains_and_pools_with_a_site_of_two_processes(launch, tmp_path, framework):
+    file = Federation(tmp_path, ring(3), secure=True).file
+    ranks = launch("own_optimizer_ranks.as_secure_sites", framework, file, [0, 0, 1, 2], groups=(2, 1, 1))
+    assert_all_equal([flat(state) for state, _ in ranks])
+    x, y = cases.pooled((4, 4, 4), seed=1)
+    for state, loss in ranks:
+        assert loss == pytest.approx((cases.loaded(state)(x) - y).square().mean().item(), rel=1e-6)
 
 
 def test_a_line_search_on_unequal_sites_finds_the_pooled_fit(launch):

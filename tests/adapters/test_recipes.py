@@ -24,3 +24,7 @@ def test_each_site_spends_its_own_epsilon(launch):
     spent = [float(re.search(r"epsilon ([\d.]+)", text)[1]) for text in printed]
     assert all(0.98 * target < epsilon <= target for epsilon, target in zip(spent, (4, 8, 16), strict=True))
     assert accuracy(printed[0]) > 60  # The noise is never seeded. A site alone knows 40% of the classes.
+
+
+def test_the_saved_encoder_knows_all_sites_topics(launch):
+    assert accuracy(launch("recipe_ranks.small_encoder")[0]) > 90
