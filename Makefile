@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test test-frameworks test-floors test-newest lint docs bench paper demo check-gpu
+.PHONY: run test generated test-frameworks test-floors test-newest lint docs bench paper demo check-gpu
 
 run: .venv/.product
 	$(BIN)/torchnids fit $(ARGS)
@@ -25,6 +25,9 @@ test-floors test-newest: test-%: .venv/.dev
 	$(BIN)/python $(PACKAGES) > "$$(build/$*/bin/python $(PACKAGES))/shared.pth"
 	build/$*/bin/python -m pip install --quiet --constraint constraints.txt $(FRAMEWORKS)
 	PYTHONPATH=. OMP_NUM_THREADS=1 build/$*/bin/python -m pytest -q tests/adapters $(ARGS)
+
+generated: .venv/.dev
+	OMP_NUM_THREADS=1 TORCHNIDS_GENERATED=$(or $(TIMES),20) $(BIN)/pytest -q -n 2 tests/generated $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -54,7 +54,8 @@ class Script:
 
     def run(self, steps):
         for _ in range(steps):
-            for event in self.plan.events:
+            # An overflow comes last, since it must be of an agent that takes part in the step.
+            for event in sorted(self.plan.events, key=lambda event: event.kind == "overflow"):
                 if event.is_due(self.steps):
                     getattr(self, event.kind)(event.argument)
             self.step()
