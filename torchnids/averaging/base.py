@@ -158,6 +158,6 @@ class Gossip(ABC):
     @torch.no_grad()
     def _follow_members(self) -> bool:
         """With `survive`, drop the lost and take back those that return. True to sit the step out."""
-        if self.membership.due and self.membership.call_roll(self.state) and self.damping is not None:
+        if self.membership.due and self.membership.form_quorum(self.state) and self.damping is not None:
             self.damping.restart()
         return self.membership.sits_out

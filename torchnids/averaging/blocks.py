@@ -20,7 +20,7 @@ from torchnids.engine.step_sizes import StepSizes
 from torchnids.methods.base import Block
 from torchnids.mixing.base import EdgeSteps
 from torchnids.parameters.staging import Staged
-from torchnids.tensors.memory import Rooms
+from torchnids.tensors.memory import Workspace
 
 
 class OpenPiece(NamedTuple):
@@ -42,21 +42,21 @@ def make_block(
     bucket: Bucket,
     pieces: Sequence[OpenPiece],
     idle: Tensor | None,
-    rooms: Rooms,
+    workspace: Workspace,
 ) -> Block:
     """`idle` tells for each agent whether it sends its values as they stand, unless none does."""
     network, like, widths = runner.network, runner.like, tuple(bucket.widths)
 
     def room(name: str) -> Tensor:
-        return rooms.get(name, network.k, bucket.stop - bucket.start, like)
+        return workspace.get(name, network.k, bucket.stop - bucket.start, like)
 
     def by_column(name: str) -> Tensor:
         columns = sizes.columns(name, bucket.groups, like)
         runs = [columns[:, run, None].expand(-1, width) for run, width in enumerate(widths)]
         return columns if len(runs) == 1 else torch.cat(runs, dim=1, out=room(name))
 
-    x = gather([one.views(one.staged.xs) for one in pieces], rooms, "values")
-    g = gather([one.views(one.staged.gs) for one in pieces], rooms, "gradients")
+    x = gather([one.views(one.staged.xs) for one in pieces], workspace, "values")
+    g = gather([one.views(one.staged.gs) for one in pieces], workspace, "gradients")
     state = runner.round(bucket.start, bucket.stop).state
     divisor = room("divisor") if "square" in state else None
     g = _filtered(x, g, state, pieces, idle, room("gradients"), divisor)
@@ -71,12 +71,12 @@ def make_block(
     return Block(x, g, alpha, correction_step, network.mixer, round, runner.age, None, network.presence(like))
 
 
-def gather(pieces: list[list[Tensor]], rooms: Rooms, name: str) -> Tensor:
+def gather(pieces: list[list[Tensor]], workspace: Workspace, name: str) -> Tensor:
     """The pieces' `views` side by side: in the room `name`, unless there is only one view."""
     if _is_one_view(pieces):
         return pieces[0][0]
     agents, width = sum(map(len, pieces[0])), sum(views[0].shape[1] for views in pieces)
-    block = rooms.get(name, agents, width, pieces[0][0])
+    block = workspace.get(name, agents, width, pieces[0][0])
     for rows, parts in _bands(block, pieces):
         torch.cat(parts, dim=1, out=rows)
     return block

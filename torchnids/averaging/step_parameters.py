@@ -20,7 +20,7 @@ from torchnids.parameters.segments import Segment
 from torchnids.parameters.staging import Staged
 from torchnids.prox import Prox
 from torchnids.tensors.devices import upload
-from torchnids.tensors.memory import Rooms
+from torchnids.tensors.memory import Workspace
 
 
 class StepParameters:
@@ -69,10 +69,12 @@ class StepParameters:
                 _use_gradient(staged, gradients[self.segments[index]])
 
     def values(self, bucket: Bucket) -> Tensor:
-        return gather([one.views(one.staged.xs) for one in self._pieces(bucket)], Rooms(), "values")
+        return gather([one.views(one.staged.xs) for one in self._pieces(bucket)], Workspace(), "values")
 
-    def block(self, bucket: Bucket, rooms: Rooms) -> Block:
-        return make_block(self.runner, self.sizes, bucket, self._pieces(bucket), self.step.idle_mask(), rooms)
+    def block(self, bucket: Bucket, workspace: Workspace) -> Block:
+        return make_block(
+            self.runner, self.sizes, bucket, self._pieces(bucket), self.step.idle_mask(), workspace
+        )
 
     def put(self, bucket: Bucket, block: Block) -> None:
         scatter(block.x, [one.views(one.staged.xs) for one in self._pieces(bucket)])

@@ -22,7 +22,7 @@ from torchnids.methods.base import Block, Curvature, Iterate, apply_prox
 from torchnids.mixing.base import EdgeSteps
 from torchnids.mixing.network import NetworkChange
 from torchnids.problems import Problem
-from torchnids.tensors.memory import Rooms, as_rows
+from torchnids.tensors.memory import Workspace, as_rows
 
 
 class Iteration:
@@ -153,7 +153,7 @@ class Iteration:
     def values(self, bucket: Bucket) -> Tensor:
         return self.x[:, bucket.start : bucket.stop]
 
-    def block(self, bucket: Bucket, rooms: Rooms) -> Block:
+    def block(self, bucket: Bucket, workspace: Workspace) -> Block:
         return self.whole_block()
 
     def whole_block(self) -> Block:

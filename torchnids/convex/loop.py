@@ -18,7 +18,7 @@ from torchnids.transport.clear import Clear
 
 
 class Loop:
-    """It is also the `Member` that a roll call hands over to a site that returns."""
+    """It is also the `Member` that a quorum hands over to a site that returns."""
 
     def __init__(
         self,
@@ -60,13 +60,13 @@ class Loop:
 
     def _read(self) -> Reading:
         """A reading of all sites that take part. A run ends without a lost one only after waiting."""
-        self.result._someone_returned = self.membership.call_roll(self)
+        self.result._someone_returned = self.membership.form_quorum(self)
         while True:
             reading = self.iteration.read()
             would_end_short = self.ranks.lost and self._status(reading) != "running"
             if self.ranks.away:
-                self.membership.call_roll(self)
-            elif not (would_end_short and self.membership.call_roll(self, wait=True)):
+                self.membership.form_quorum(self)
+            elif not (would_end_short and self.membership.form_quorum(self, wait=True)):
                 return reading
             self.result._someone_returned = True
 

@@ -15,7 +15,7 @@ from torchnids.engine.runner import RuleRunner
 from torchnids.engine.step_sizes import StepSizes
 from torchnids.methods.base import Block
 from torchnids.mixing.base import Arrival, Message
-from torchnids.tensors.memory import Rooms
+from torchnids.tensors.memory import Workspace
 
 # Finishes a bucket from what the exchange brought, or from None if none was started for it.
 Update = Callable[[Arrival | None], None]
@@ -44,8 +44,8 @@ class Parameters(Protocol):
     def values(self, bucket: Bucket) -> Tensor:
         """The bucket's columns of `x`, a row for each agent."""
 
-    def block(self, bucket: Bucket, rooms: Rooms) -> Block:
-        """The bucket's values and its filtered gradient, in `rooms` where they need memory."""
+    def block(self, bucket: Bucket, workspace: Workspace) -> Block:
+        """The bucket's values and its filtered gradient, in `workspace` where they need memory."""
 
     def put(self, bucket: Bucket, block: Block) -> None:
         """Take back a block that has been updated."""
@@ -70,15 +70,17 @@ class PlainArithmetic:
 
     def __init__(self, runner: RuleRunner, depth: int) -> None:
         self.rule, self.links, self.depth = runner.rule, runner.network.links, depth
-        self._rooms = [Rooms() for _ in range(depth)]
+        self._workspaces = [Workspace() for _ in range(depth)]
         self._made = 0
 
     def make_message(self, bucket: Bucket, parameters: Parameters) -> tuple[Message, Update]:
-        rooms = self._rooms[self._made % self.depth]
+        workspace = self._workspaces[self._made % self.depth]
         self._made += 1
-        block = parameters.block(bucket, rooms)
+        block = parameters.block(bucket, workspace)
         (k, width), steps = block.x.shape, block.round.steps
-        rows = rooms.get("message", self.links.rows, width + (steps.values.shape[1] if steps else 0), block.x)
+        rows = workspace.get(
+            "message", self.links.rows, width + (steps.values.shape[1] if steps else 0), block.x
+        )
         block.room = rows[:k, :width]
         sent = self.rule.message(block)
         if sent is block.room and steps is not None:

@@ -19,7 +19,7 @@ from torchnids.kernels.threads import NUMBERS_A_THREAD, share_out
 from torchnids.mixing.base import Arrival, EdgeSteps, Message, Round
 from torchnids.mixing.gossip import Polynomial
 from torchnids.mixing.neighbours import NeighbourRows
-from torchnids.tensors.memory import ZEROS, Rooms
+from torchnids.tensors.memory import ZEROS, Workspace
 
 _STATE = ("d", "q", "momentum", "square")
 _TILE = 1536
@@ -35,7 +35,7 @@ class FusedArithmetic:
         self.zero = ZEROS[runner.like.dtype]
         self.agents = np.arange(self.links.k)
         self.tile = max(64, min(_TILE, _TILE_NUMBERS // self.links.k // 64 * 64))
-        self._base, self._rooms = runner.network.base, Rooms()
+        self._base, self._workspace = runner.network.base, Workspace()
         self._scratch: dict[int, tuple[mixing.Graph, np.ndarray]] = {}
         self._tiles: dict[tuple[int, int, int], tuple[nids.Messages, Tensor]] = {}
         self._made = 0
@@ -91,7 +91,7 @@ class FusedArithmetic:
             return [bind(nids.step_in_tiles, *self._tile_arguments(span, sizes, 0, 0, width))]
         if not isinstance(mixer, Polynomial):
             return None
-        bucket, changes = whole(width), self._rooms.get("changes", self.links.k, width, self.runner.like)
+        bucket, changes = whole(width), self._workspace.get("changes", self.links.k, width, self.runner.like)
         rows = self._rows(bucket, sizes, "bound")
         round, messages = self._round(bucket, sizes, rows), self._in(rows, width, bucket.pieces[0], changes)
         parameter, state, own = self._describe(span, sizes)
@@ -100,7 +100,7 @@ class FusedArithmetic:
             bind(nids.write_messages, *start, span.filter, state, messages, own, self.zero),
             *(
                 bind(mixing.polynomial, *rest)
-                for rest in mixer.kernel_arguments(rows, changes, round, self._rooms)
+                for rest in mixer.kernel_arguments(rows, changes, round, self._workspace)
             ),
             bind(nids.update_rows, *start, span.filter.gain, state, messages, own, graph, self.zero),
         ]
@@ -125,7 +125,7 @@ class FusedArithmetic:
     def _rows(self, bucket: Bucket, sizes: StepSizes, slot: object) -> Tensor:
         """Room for the bucket's messages, with their step sizes beside them."""
         columns = self._message_columns(bucket, sizes)
-        return self._rooms.get(("bucket", slot), self.links.rows, columns, self.runner.like)
+        return self._workspace.get(("bucket", slot), self.links.rows, columns, self.runner.like)
 
     def _round(self, bucket: Bucket, sizes: StepSizes, rows: Tensor) -> Round:
         sigmas = rows[: self.links.k, bucket.stop - bucket.start :]
@@ -210,7 +210,7 @@ class FusedArithmetic:
         if (key := (thread, width, rows)) not in self._tiles:
             columns = width + (width if self._steps_by_coordinate else 1)
             columns += -columns % (64 // size) if columns > 16 else 0  # Rows start on cache lines.
-            room = self._rooms.get(("tile", thread), rows, columns, self.runner.like)
+            room = self._workspace.get(("tile", thread), rows, columns, self.runner.like)
             self._tiles[key] = nids.Messages(room.data_ptr(), room.data_ptr() + width * size, columns), room
         return self._tiles[key][0]
 

@@ -1,6 +1,6 @@
 """With `survive`: going on without ranks that are lost, and taking back those that return.
 
-Between roll calls an agent just leaves out its edges to a lost rank, which lets `Σ d` slip. At a roll call
+Between quorums an agent just leaves out its edges to a lost rank, which lets `Σ d` slip. At a quorum
 all ranks learn the same list, and treat it as a change of the network: `d` is re-centred and the mixer starts
 afresh. So every option that allows such changes also survives.
 """
@@ -15,7 +15,7 @@ from torch import Tensor
 from torchnids.engine.runner import RuleRunner
 from torchnids.transport.clear import Clear
 
-_DOING, _HANDING_OVER = "the roll call", "the return of a site"
+_DOING, _HANDING_OVER = "forming a quorum", "the return of a site"
 _EXCHANGES_BETWEEN = 8
 
 
@@ -47,7 +47,7 @@ class Membership:
 
     @property
     def due(self) -> bool:
-        """Whether the coming step of a training loop begins with a roll call."""
+        """Whether the coming step of a training loop begins with a quorum."""
         steps = self.runner.steps
         on_time = self._called_at is None or (steps % self.period == 0 and steps != self._called_at)
         return self.active and (on_time or self.ranks.away or self.ranks.needs_quorum)
@@ -60,19 +60,19 @@ class Membership:
         """
         return (self._any_returned_at if self.ranks.secure else self.returned_at) == self.runner.steps
 
-    def call_roll(self, member: Member, wait: bool = False) -> bool:
+    def form_quorum(self, member: Member, wait: bool = False) -> bool:
         """Settle who takes part, and return whether any rank came back. `wait` gives the lost time to."""
         anyone_returned = False
         while self.active:
             self.network.mixer.finish_exchanges()
-            roll = self.ranks.form_quorum(_DOING, wait and not anyone_returned)
-            present = self.network.agents_outside(roll.lost)
+            quorum = self.ranks.form_quorum(_DOING, wait and not anyone_returned)
+            present = self.network.agents_outside(quorum.lost)
             self._called_at = self.runner.steps
-            if not roll.returned and (present == self.network.present).all() and not self.ranks.away:
+            if not quorum.returned and (present == self.network.present).all() and not self.ranks.away:
                 break
             self.network.connect_survivors(present)
-            anyone_returned |= bool(roll.returned)
-            self.take_in(member, roll.returned)
+            anyone_returned |= bool(quorum.returned)
+            self.take_in(member, quorum.returned)
         if anyone_returned:
             self._any_returned_at = self.runner.steps
         return anyone_returned

@@ -32,7 +32,7 @@ class PackingArithmetic(FusedArithmetic):
         round, length = runner.round(bucket.start, bucket.stop, sizes.c), codec.length(width)
         packed = self._packed(bucket, sizes, slot)
         coded = codec.describe(packed[:, :length], round.state["link_estimate"], slot)
-        partial_blocks = matrix_of(self._rooms.get("partial", links.k, min(BLOCK, width), runner.like))
+        partial_blocks = matrix_of(self._workspace.get("partial", links.k, min(BLOCK, width), runner.like))
         for piece in bucket.pieces:
             sigmas = self._sigmas(packed, length, piece)
             self._write_rounded(piece, parameters, coded, sigmas, partial_blocks)
@@ -80,7 +80,7 @@ class PackingArithmetic(FusedArithmetic):
 
     def _packed(self, bucket: Bucket, sizes: StepSizes, slot: object) -> Tensor:
         columns, like = self._packed_length(bucket, sizes), self.runner.like.new_empty(0, dtype=torch.uint8)
-        return self._rooms.get(("packed", slot), self.links.rows, columns, like)
+        return self._workspace.get(("packed", slot), self.links.rows, columns, like)
 
     def _sigmas(self, packed: Tensor, length: int, piece: Piece) -> Matrix:
         return Matrix(packed.data_ptr() + length + piece.run * self.zero.itemsize, packed.stride(0))

@@ -25,7 +25,7 @@ from torch import Tensor
 
 from torchnids import kernels
 from torchnids.kernels.threads import share_out
-from torchnids.tensors.memory import ZEROS, Rooms, on_host
+from torchnids.tensors.memory import ZEROS, Workspace, on_host
 
 if TYPE_CHECKING:
     from torchnids.kernels.codec import Coded, Matrix
@@ -51,7 +51,7 @@ class Codec:
 
     def __init__(self, bits: int, fused: bool, zeros: Zeros = Zeros.VALUES) -> None:
         self.bits, self.fused, self.zeros, self._top = bits, fused, zeros, 2**bits - 1
-        self._rooms = Rooms()
+        self._workspace = Workspace()
 
     def length(self, width: int) -> int:
         """The bytes of a packed row."""
@@ -69,8 +69,8 @@ class Codec:
         changes = blocks.flatten(1)
         torch.sub(values, estimates, out=changes[:, :width])
         changes[:, width:] = 0
-        magnitudes = torch.abs(changes, out=self._rooms.get("magnitudes", k, changes.shape[1], values))
-        largest = self._rooms.get("largest", k, blocks.shape[1], values)
+        magnitudes = torch.abs(changes, out=self._workspace.get("magnitudes", k, changes.shape[1], values))
+        largest = self._workspace.get("largest", k, blocks.shape[1], values)
         sizes.copy_(torch.amax(magnitudes.view_as(blocks), 2, out=largest))
         divisors = sizes.clamp_min(torch.finfo(torch.float32).tiny).to(values.dtype)[:, :, None]
         self._mark_sparse(sizes, magnitudes, values)
@@ -132,7 +132,7 @@ class Codec:
         sizes, planes = self._split(packed, width)
         levels = planes
         if self.bits < 8:
-            levels = self._rooms.get(("levels", slot), k, planes.shape[1] * 8 // self.bits, packed)
+            levels = self._workspace.get(("levels", slot), k, planes.shape[1] * 8 // self.bits, packed)
         matrices = matrix_of(sizes), matrix_of(planes), matrix_of(levels), matrix_of(estimates)
         return Coded(*matrices, width, self.bits, BLOCK, self.zeros.value)
 
@@ -172,10 +172,10 @@ class Codec:
 
     def _workspace(self, values: Tensor, packed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Room for the rows in whole blocks, as numbers and as levels, and for the blocks' sizes."""
-        k, count, rooms = len(values), math.ceil(values.shape[1] / BLOCK), self._rooms
-        blocks = rooms.get("blocks", k, count * BLOCK, values).view(k, count, BLOCK)
-        sizes = rooms.get("sizes", k, count, values.new_empty(0, dtype=torch.float32))
-        return blocks, rooms.get("levels", k, count * BLOCK, packed), sizes
+        k, count, workspace = len(values), math.ceil(values.shape[1] / BLOCK), self._workspace
+        blocks = workspace.get("blocks", k, count * BLOCK, values).view(k, count, BLOCK)
+        sizes = workspace.get("sizes", k, count, values.new_empty(0, dtype=torch.float32))
+        return blocks, workspace.get("levels", k, count * BLOCK, packed), sizes
 
     def _compiles(self, values: Tensor) -> bool:
         return self.fused and on_host(values) and kernels.available()

@@ -49,12 +49,14 @@ class Compressed(Wrapper):
         length, slot = self.codec.length(width), next(n for n in count() if n not in self._in_flight)
         self._in_flight.add(slot)
         bytes_like, columns = u.new_empty(0, dtype=torch.uint8), length + self._length_of_steps(steps)
-        packed = inner.rooms.get(("packed", slot), len(estimate), columns, bytes_like)
+        packed = inner.workspace.get(("packed", slot), len(estimate), columns, bytes_like)
         self.codec.encode(u, estimate[:k], packed[:k, :length])
         if steps is not None:
             self._pack_steps(steps, round, packed[:k, length:])
         arrive = self.send(packed, width, round)
-        rows = inner.rooms.get("unpacked", len(estimate), width + (steps.values.shape[1] if steps else 0), u)
+        rows = inner.workspace.get(
+            "unpacked", len(estimate), width + (steps.values.shape[1] if steps else 0), u
+        )
 
         def wait() -> None:
             arrive()
@@ -93,7 +95,7 @@ class Compressed(Wrapper):
             packed.copy_(to_bytes(steps.values))
             return
         k, width = steps.values.shape
-        room = self.inner.rooms.get("logarithms", k, width, steps.values)
+        room = self.inner.workspace.get("logarithms", k, width, steps.values)
         logarithms = torch.clamp(steps.values, min=_SMALLEST_STEP, out=room).log_()
         self._step_codec.encode(logarithms, round.state["link_step_estimate"][:k], packed)
 

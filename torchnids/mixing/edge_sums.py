@@ -20,7 +20,7 @@ from torchnids.mixing.base import EdgeSteps, Round
 from torchnids.mixing.links import Links
 from torchnids.mixing.row_moves import WORTH_A_CALL, Rows, as_index
 from torchnids.tensors.devices import upload
-from torchnids.tensors.memory import Rooms
+from torchnids.tensors.memory import Workspace
 
 _BATCH_NUMBERS = 1 << 23  # The most differences in memory at once, unless a single row is longer.
 _FEW_STRIPES = 4  # Stripes are used if they are this few, or worth a call each on average.
@@ -45,7 +45,7 @@ class EdgeSet:
         self._near, self._far = near[self._places], far[self._places]
         self._batches: dict[tuple[object, ...], list[_Batch]] = {}
         self._uploaded: dict[tuple[object, ...], tuple[Tensor, ...]] = {}
-        self._rooms = Rooms()
+        self._workspace = Workspace()
 
     def add_to_agents(self, out: Tensor, rows: Tensor, round: Round, weights: np.ndarray | None) -> None:
         """Add these edges' terms to `out`. `rows` are messages with their step sizes, and the ghost rows."""
@@ -68,10 +68,10 @@ class EdgeSet:
         steps, factors = round.steps, self._factors(rows, width, round, weights)
         for batch in self._batches_for(rows):
             near, far = self._take("near", rows, batch.near), self._take("far", rows, batch.far)
-            room = self._rooms.get("differences", len(near), width, rows)
+            room = self._workspace.get("differences", len(near), width, rows)
             differences = torch.sub(near[:, :width], far[:, :width], out=room)
             if steps is not None and steps.widths is None:
-                room = self._rooms.get("steps", len(near), width, rows)
+                room = self._workspace.get("steps", len(near), width, rows)
                 differences.mul_(steps.weigh(near[:, width:], far[:, width:], room))
             for run, (start, stop) in enumerate(runs_of(steps, width)):
                 yield (
@@ -81,7 +81,7 @@ class EdgeSet:
                     slice(start, stop),
                 )
         if width > _BATCH_NUMBERS:  # Wider than any bucket, so this was no steady step.
-            self._rooms = Rooms()
+            self._workspace = Workspace()
 
     def _factors(self, rows: Tensor, width: int, round: Round, weights: np.ndarray | None) -> Tensor:
         """`c_ij w_ij` for each direction, edge and run of columns; without Adam's step sizes."""
@@ -123,13 +123,15 @@ class EdgeSet:
     def _take(self, name: str, rows: Tensor, which: Rows) -> Tensor:
         if isinstance(which, slice):
             return rows[which]
-        return torch.index_select(rows, 0, which, out=self._rooms.get(name, len(which), rows.shape[1], rows))
+        return torch.index_select(
+            rows, 0, which, out=self._workspace.get(name, len(which), rows.shape[1], rows)
+        )
 
     def _add(self, out: Tensor, which: Rows, differences: Tensor, factors: Tensor, sign: int) -> None:
         if isinstance(which, slice):
             out[which].addcmul_(differences, factors, value=sign)
         else:
-            room = self._rooms.get("terms", len(differences), differences.shape[1], out)
+            room = self._workspace.get("terms", len(differences), differences.shape[1], out)
             out.index_add_(0, which, torch.mul(differences, factors, out=room), alpha=sign)
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchnids.mixing.base import Arrival, Message, Mixer, Round
 from torchnids.mixing.neighbours import NeighbourMixer
-from torchnids.tensors.memory import ZEROS, Rooms
+from torchnids.tensors.memory import ZEROS, Workspace
 
 
 class Polynomial(Mixer):
@@ -42,19 +42,19 @@ class Polynomial(Mixer):
             from torchnids.kernels.mixing import polynomial
 
             out = inner.room_for_result(message)
-            for arguments in self.kernel_arguments(rows, out, round, inner.rooms):
+            for arguments in self.kernel_arguments(rows, out, round, inner.workspace):
                 polynomial(*arguments)
             return out
 
         return Arrival(finish)
 
     def kernel_arguments(
-        self, rows: Tensor, out: Tensor, round: Round, rooms: Rooms
+        self, rows: Tensor, out: Tensor, round: Round, workspace: Workspace
     ) -> list[tuple[Any, ...]]:
         """Those of each call of `kernels.mixing.polynomial` that it takes to write the result to `out`."""
         from torchnids.kernels import mixing
 
-        room = rooms.get("polynomial", 4, rows.numel(), rows).data_ptr()
+        room = workspace.get("polynomial", 4, rows.numel(), rows).data_ptr()
         terms = mixing.Polynomial(np.array(self.omegas), self.rate, float(self.scale * round.c), room)
         return [(*place, terms, ZEROS[rows.dtype]) for place in self.inner.kernel_places(rows, out, round)]
 

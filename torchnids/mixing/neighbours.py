@@ -16,7 +16,7 @@ from torchnids.mixing.base import Arrival, Message, Mixer, Round, Traffic
 from torchnids.mixing.edge_sums import EdgeSet, runs_of
 from torchnids.mixing.links import Links
 from torchnids.tensors.devices import upload
-from torchnids.tensors.memory import ZEROS, Rooms, on_host
+from torchnids.tensors.memory import ZEROS, Workspace, on_host
 from torchnids.transport.ranks import FloatsIn, Ranks
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class NeighbourMixer(Mixer):
 
     def __init__(self, links: Links, ranks: Ranks, traffic: Traffic, fused: bool) -> None:
         self.links, self.ranks, self.traffic, self.fused = links, ranks, traffic, fused
-        self.rooms = Rooms()
+        self.workspace = Workspace()
         self._uploaded: dict[tuple[Any, ...], Tensor] = {}
         self._edge_sets: dict[bool, EdgeSet] = {}
         self._dropped: set[int] = set()  # The lost ranks whose edges have been given no weight.
@@ -139,14 +139,16 @@ class NeighbourMixer(Mixer):
         """A message that brings its `rows` is a step's, which uses each result before it asks again."""
         u = message.values
         return (
-            u.new_empty(u.shape) if message.rows is None else self.rooms.get("result", len(u), u.shape[1], u)
+            u.new_empty(u.shape)
+            if message.rows is None
+            else self.workspace.get("result", len(u), u.shape[1], u)
         )
 
     def kernel_graph(self, thread: int, like: Tensor, weights: np.ndarray | None = None) -> Graph:
         """The edges as the kernels take them, with scratch memory for this thread."""
         from torchnids.kernels.mixing import Graph
 
-        links, factors = self.links, self.rooms.get(("factors", thread), 1, self.links.degree, like)
+        links, factors = self.links, self.workspace.get(("factors", thread), 1, self.links.degree, like)
         return Graph(
             links.indptr, links.targets, links.weights if weights is None else weights, factors.data_ptr()
         )

@@ -138,7 +138,7 @@ class Network:
         return self.present & self.agents_outside(self.ranks.lost)
 
     def check_survivors(self) -> None:
-        """Raise if the ranks known to be lost have cut the others apart, and no roll call will notice."""
+        """Raise if the ranks known to be lost have cut the others apart, and no quorum will notice."""
         if len(self.ranks.lost) > self._losses_checked and self.options.survives_by_flows(self.ranks):
             self._require_connected(self.reachable)
             self._losses_checked = len(self.ranks.lost)

@@ -133,7 +133,7 @@ class MixingOptions:
             ranks.refuse_if_secure(what, "leave one of them out")
 
     def survives_by_flows(self, ranks: Ranks) -> bool:
-        """Whether neighbours make up for a lost rank by themselves, with no roll call; none can return."""
+        """Whether neighbours make up for a lost rank by themselves, with no quorum; none can return."""
         return self.features() == {"survive"} and ranks.links is None
 
     def _on_graph(self, base: NeighbourMixer) -> Mixer:

@@ -53,7 +53,7 @@ def large_zeros(rows: int, columns: int, like: Tensor) -> Tensor:
     return large_empty((rows, columns), like).zero_()
 
 
-class Rooms:
+class Workspace:
     """Working memory by name, kept from step to step so that a steady step allocates nothing."""
 
     def __init__(self) -> None:
@@ -67,5 +67,5 @@ class Rooms:
                 flat = self._flat[key] = large_empty((rows * columns,), like).zero_()
         return flat.as_strided((rows, columns), (columns, 1))
 
-    def __deepcopy__(self, memo: dict[int, object]) -> Rooms:
-        return Rooms()
+    def __deepcopy__(self, memo: dict[int, object]) -> Workspace:
+        return Workspace()

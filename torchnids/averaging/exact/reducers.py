@@ -11,7 +11,7 @@ from torchnids.averaging.exact.contribution import Notes, OwnGradients
 from torchnids.mixing.exact import CompressedMean, ExactMean
 from torchnids.mixing.tree import TreeLinks
 from torchnids.parameters.segments import Segment
-from torchnids.tensors.memory import Rooms
+from torchnids.tensors.memory import Workspace
 
 
 class Reducer(ExactMean):
@@ -21,7 +21,7 @@ class Reducer(ExactMean):
 
     def __init__(self, tree: TreeLinks, fused: bool) -> None:
         super().__init__(tree)
-        self.fused, self.rooms = fused, Rooms()
+        self.fused, self.workspace = fused, Workspace()
 
     def start_mean(
         self, own: OwnGradients, segments: Sequence[Segment], notes: Notes
@@ -46,9 +46,9 @@ class WholeReducer(Reducer):
         tree, like, doing = self.tree, own.like, f"step {own.runner.steps + 1}"
         column, width = segments[0].column if segments else 0, sum(s.shape.numel() for s in segments)
         tree.count(width * like.element_size(), tree.shape.diameter * (column == 0))
-        message = self.rooms.get(("own", column), 1, width + len(notes), like)[0]
+        message = self.workspace.get(("own", column), 1, width + len(notes), like)[0]
         if pair.is_a_pair(tree.ranks, like):
-            room = self.rooms.get(("theirs", column), 1, width, like.cpu())[0]
+            room = self.workspace.get(("theirs", column), 1, width, like.cpu())[0]
             return pair.Swap(own, segments, notes, message[:width], room, doing).mean
         own.withhold_unless_finite(own.local_sum(segments, message[:width]))
         message[width:] = notes.row(like, not own.finite)
@@ -77,7 +77,7 @@ class RoundingReducer(Reducer):
     ) -> Callable[[], Tensor]:
         runner = own.runner
         round = runner.round(0, runner.width)
-        rows = own.side_by_side(segments, self.rooms.get("each", own.network.k, runner.width, own.like))
+        rows = own.side_by_side(segments, self.workspace.get("each", own.network.k, runner.width, own.like))
         own.withhold_unless_finite(rows)
         notes.read(self.tree.sum(notes.row(own.like, not own.finite), round.doing))
         mean = (rows if notes.totals["failures"][0] else self.compressed.mean(rows, round))[0]

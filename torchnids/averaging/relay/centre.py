@@ -20,7 +20,7 @@ from torchnids.prox import Prox
 from torchnids.prox.batch import per_agent
 from torchnids.prox.likeness import fingerprint
 from torchnids.tensors.devices import upload
-from torchnids.tensors.memory import Rooms
+from torchnids.tensors.memory import Workspace
 
 _ONE_PROX = 'gossip="relay" needs the same prox for all agents, as gossip="exact" does not'
 
@@ -30,7 +30,7 @@ class Centre:
 
     def __init__(self, state: OptimizerState, rule: Relayed, damping: Damping | None) -> None:
         self.state, self.groups, self.runner, self.network = state, state.groups, state.runner, state.network
-        self.rule, self.damping, self._rooms = rule, damping, Rooms()
+        self.rule, self.damping, self._workspace = rule, damping, Workspace()
         self.shortfall = Shortfall(self.network.options.local_steps, self.runner.steps_by_coordinate)
         self._proxes: dict[Segment, tuple[Any, Prox | None, str]] = {}
 
@@ -111,7 +111,7 @@ class Centre:
             self.rule.pace,
             self.runner.steps_by_coordinate,
         )
-        move, trusted = self._rooms.get("move", 1, len(x), x)[0], [x.new_ones(())]
+        move, trusted = self._workspace.get("move", 1, len(x), x)[0], [x.new_ones(())]
         if count > 1:
             self.shortfall.note_gradient(mean)
         if clip is not None:
@@ -166,7 +166,7 @@ class Centre:
         """Where a whole step would take the centre's tensor `x`."""
         centre, prox = self._row, self._common_prox(segment)[0]
         state = {name: rows[centre].view_as(x) for name, rows in self.state.layout.state_of(segment).items()}
-        room = self._rooms.get("wanted", 1, x.numel(), x).view_as(x)
+        room = self._workspace.get("wanted", 1, x.numel(), x).view_as(x)
         slope, divisor = filter_gradient(x, g, state, filter, out=room)
         step = x.new_full((), lr) if divisor is None else lr / divisor
         z = torch.addcmul(x, step, slope, value=-1, out=room)

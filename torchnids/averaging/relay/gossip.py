@@ -24,7 +24,7 @@ from torchnids.mixing.options import MixingOptions
 from torchnids.parameters.optimizer_state import OptimizerState
 from torchnids.parameters.staging import Staged, gradients_of
 from torchnids.tensors.devices import send_to
-from torchnids.tensors.memory import Rooms
+from torchnids.tensors.memory import Workspace
 
 
 class RelayGossip(Gossip):
@@ -104,7 +104,8 @@ class RelayGossip(Gossip):
     def _hop_in_torch(self, staged: list[Staged], idle: Tensor | None, round: Round) -> None:
         runner, relay = self.runner, self._relay
         x, gradients = (
-            relay.rooms.get(name, runner.network.k, runner.width, runner.like) for name in ("x", "gradients")
+            relay.workspace.get(name, runner.network.k, runner.width, runner.like)
+            for name in ("x", "gradients")
         )
         # The other agents' rows are about to be replaced by their parents'.
         own = slice(None) if runner.needs_priming else relay.parentless
@@ -116,7 +117,7 @@ class RelayGossip(Gossip):
         if runner.needs_priming:
             self._centre.start(x)
             relay.prime(x, round)
-            relay.rooms = Rooms()  # The compiled steps that may follow need no such copies.
+            relay.workspace = Workspace()  # The compiled steps that may follow need no such copies.
         count = self._rule.pace.gradients_to_send(round.step, relay.period)
         relay.average_over_steps(gradients, count, round)
         if not count:
@@ -147,7 +148,7 @@ class RelayGossip(Gossip):
             agents = np.concatenate([one.row_addresses(one.xs), gradients])
             parameters.append(Columns(one.segment.column, one.width, agents))
             torch.autograd.graph.increment_version(one.segment.tensors)
-        centre = relay.rooms.get("centre", 0 if relay.centre is None else 2, runner.width, runner.like)
+        centre = relay.workspace.get("centre", 0 if relay.centre is None else 2, runner.width, runner.like)
         relay.finish_exchanges()
         matrices = round.state["link_heard"], relay.outbox(round.state), centre
         relay.routes.to_the_centre(parameters, matrices)

@@ -20,7 +20,7 @@ from torchnids.mixing.codec import Codec
 from torchnids.mixing.row_moves import RowMove
 from torchnids.mixing.tree import TreeLinks
 from torchnids.tensors.devices import upload
-from torchnids.tensors.memory import Rooms
+from torchnids.tensors.memory import Workspace
 
 if TYPE_CHECKING:
     from torchnids.averaging.relay.routes import Routes
@@ -35,7 +35,7 @@ class Relay(Mixer):
     needs_priming = True
 
     def __init__(self, tree: TreeLinks, bits: int | None, period: int, fused: bool) -> None:
-        self.tree, self.period, self.rooms = tree, period, Rooms()
+        self.tree, self.period, self.workspace = tree, period, Workspace()
         self.codec = None if bits is None else Codec(bits, fused)
         links, up = tree.links, tree.to_parent
         self.centre = tree.root - links.first if 0 <= tree.root - links.first < links.k else None
@@ -100,7 +100,7 @@ class Relay(Mixer):
     def outbox(self, state: Mapping[str, Tensor]) -> Tensor:
         """Room for the messages that `post` sends."""
         heard = state["link_heard"]
-        return self.rooms.get("rows", len(self.hop.outward), heard.shape[1], heard)
+        return self.workspace.get("rows", len(self.hop.outward), heard.shape[1], heard)
 
     def send(self, sums: Tensor, x: Tensor, round: Round) -> None:
         """Make the next messages, and `post` them."""
@@ -119,11 +119,11 @@ class Relay(Mixer):
         edges, width = rows.shape
         if codec is not None:
             bytes_like, floats_in = rows.new_empty(0, dtype=torch.uint8), partial(codec.sizes, width=width)
-            message = self.rooms.get("packed", edges, codec.length(width), bytes_like)
+            message = self.workspace.get("packed", edges, codec.length(width), bytes_like)
             codec.encode(rows, state["link_sent_estimate"], message)
             self._follow(codec, message, state["link_sent_estimate"], rows, tree.to_parent)
         tree.count(message.shape[1] * message.element_size(), 1)
-        room = self.rooms.get("heard", edges, message.shape[1], message)
+        room = self.workspace.get("heard", edges, message.shape[1], message)
         self._in_flight = tree.start(self.hop, message, round.doing, floats_in, room), state
         if not self.hop.sends:
             self.finish_exchanges()

@@ -81,7 +81,7 @@ class SettingsWatch:
         )
         self._comparison = _Comparison(transfer, mine, theirs)
         self._forget()
-        if self.ranks.survive:  # Nothing may be in flight at a roll call.
+        if self.ranks.survive:  # Nothing may be in flight at a quorum.
             self._hear_neighbours()
 
     def _hear_neighbours(self) -> None:

@@ -170,7 +170,7 @@ class Averager:
             self.take_up_parameters()
         if self._processes is not None and stepping:
             self._used = gradients.average_within_site(self.model.layout, self._used, self._processes)
-        if self.membership.due and self.membership.call_roll(_StepCountOnly(self.runner)):
+        if self.membership.due and self.membership.form_quorum(_StepCountOnly(self.runner)):
             self._behind |= self.membership.returned_at == self.runner.steps
             self._hand_over()
         if self.network.options.low_rank and (growth := self._loss_scale.growth()) != 1:

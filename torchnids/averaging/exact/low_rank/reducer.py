@@ -42,7 +42,7 @@ class LowRankReducer(Reducer):
         if facts != self._laid_out_for:
             self._layout, self._laid_out_for = Layout(segments, self.rank, own.like), facts
             self._shortfall = Shortfall(self._layout, DECAY)
-        mean = self.rooms.get("mean", 1, own.runner.width, own.like)
+        mean = self.workspace.get("mean", 1, own.runner.width, own.like)
         with torch.no_grad(), without_autocast(own.like.device):
             errors, rights = own.runner.state[_ERRORS], own.runner.state[_RIGHTS]
             feedback = Feedback(self._layout, errors, rights, _gradients(own, segments))
