@@ -46,6 +46,7 @@ def network(kind, dtype):
 @pytest.mark.parametrize("kind", [NIDSOptimizer, NIDSAdamW])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("how", ["checkpoint", "state_dict"])
+@pytest.mark.filterwarnings("ignore:BatchNorm sees unlike data")
 def test_a_network_resumes_to_the_bit(kind, dtype, how, tmp_path):
     agents, optimizer, scheduler, go = network(kind, dtype)
     go(10)

@@ -118,7 +118,12 @@ def test_messages_arrive_whole_and_no_more_than_a_window_waits_unclaimed(seed, m
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [({"total": 2**60}, "oversized message"), ({"step": 1}, "message 1"), ({"label": 1}, "another kind")],
+    [
+        ({"total": 2**60}, "oversized message"),
+        ({"step": 1}, "message 1"),
+        ({"label": 2}, "another kind"),
+        ({"label": 1}, "loading a checkpoint"),
+    ],
 )
 def test_a_message_is_judged_before_any_of_it_is_stored(change, words):
     receiver, message = Streams(print), Message(bytearray(), 0, limit=100)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from typing import NamedTuple
 
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 
 from tests.generated import judges
@@ -21,8 +21,12 @@ class Kind(NamedTuple):
 
 
 def run_settings(count):
+    """Shrinking a failure takes minutes, so only the long form does it."""
     return settings(
-        max_examples=count * TIMES, derandomize=TIMES == 1, suppress_health_check=list(HealthCheck)
+        max_examples=count * TIMES,
+        derandomize=TIMES == 1,
+        phases=[Phase.generate, *[Phase.shrink] * (TIMES > 1)],
+        suppress_health_check=list(HealthCheck),
     )
 
 

@@ -1,5 +1,6 @@
 """The consensus model works, or the tensor that stands in its way is named."""
 
+import contextlib
 import copy
 import warnings
 
@@ -68,7 +69,8 @@ REPARAMETRISED = {
 )
 def test_agents_with_the_same_rows_stand_for_torchs_model(name, given):
     (reference,), models = made(REPARAMETRISED[name], 1), made(REPARAMETRISED[name])
-    optimizer = NIDSOptimizer(models if given == "modules" else [m.parameters() for m in models], 0.02)
+    with pytest.warns(UserWarning, match="weight_mask") if name == "pruned" else contextlib.nullcontext():
+        optimizer = NIDSOptimizer(models if given == "modules" else [m.parameters() for m in models], 0.02)
     theirs = torch.optim.SGD(reference.parameters(), 0.02)
     for _ in range(30):
         optimizer.zero_grad()
@@ -145,7 +147,8 @@ def test_fixed_random_features_are_copied_as_by_ddp_or_named_at_both_ends():
     for outcomes in run_ranks(fixed_features, 2):
         for (held, given), (output, said) in outcomes.items():
             if given == "module" and held != "attribute":
-                assert not said and torch.allclose(output, outcomes[held, "ddp"][0], atol=1e-4)
+                assert len(said) == 1 and "differed in the frozen basis" in said[0]
+                assert torch.allclose(output, outcomes[held, "ddp"][0], atol=1e-4)
             elif given != "ddp":
                 assert len(said) == 2 and all("basis" in text and "mask" not in text for text in said)
 

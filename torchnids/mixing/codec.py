@@ -65,7 +65,7 @@ class Codec:
             self._run("round_rows", coded, values)
             self.pack(coded, range(len(values)))
             return packed
-        (k, width), (blocks, levels, sizes) = values.shape, self._workspace(values, packed)
+        (k, width), (blocks, levels, sizes) = values.shape, self._blocks_for(values, packed)
         changes = blocks.flatten(1)
         torch.sub(values, estimates, out=changes[:, :width])
         changes[:, width:] = 0
@@ -98,7 +98,7 @@ class Codec:
             self.unpack(coded, range(len(values)))
             self._run("restore_rows", coded, values)
             return values
-        width, (blocks, levels, sizes) = values.shape[1], self._workspace(values, packed)
+        width, (blocks, levels, sizes) = values.shape[1], self._blocks_for(values, packed)
         head, body = self._split(packed, width)
         sizes.view(torch.uint8).copy_(head)
         for number, plane in enumerate(self._planes(levels, body)):
@@ -170,7 +170,7 @@ class Codec:
         length = body.shape[1]
         return [levels[:, number * length : (number + 1) * length] for number in range(8 // self.bits)]
 
-    def _workspace(self, values: Tensor, packed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _blocks_for(self, values: Tensor, packed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Room for the rows in whole blocks, as numbers and as levels, and for the blocks' sizes."""
         k, count, workspace = len(values), math.ceil(values.shape[1] / BLOCK), self._workspace
         blocks = workspace.get("blocks", k, count * BLOCK, values).view(k, count, BLOCK)
