@@ -59,7 +59,7 @@ class MiniLM(nn.Module):
         from transformers import AutoModel
 
         super().__init__()
-        no_dropout = {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0}
+        no_dropout: dict[str, Any] = {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0}
         self.encoder: Any = AutoModel.from_pretrained(MINILM, add_pooling_layer=False, **no_dropout)
         self.head = nn.Linear(self.encoder.config.hidden_size, len(TOPICS))
 

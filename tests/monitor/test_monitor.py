@@ -199,7 +199,7 @@ def test_pictures_stay_small_and_show_something(name, n):
 def test_refusals(tmp_path):
     with pytest.raises(ValueError, match="every must be a positive"):
         Monitor(tmp_path, every=0)
-    with pytest.raises(TypeError, match="torchnids optimizer or None, got SGD"):
+    with pytest.raises(TypeError, match="torchnids optimizer or a run of federate, got SGD"):
         Monitor(tmp_path, torch.optim.SGD(nn.Linear(1, 1).parameters()))
     with Monitor(tmp_path) as monitor:
         with pytest.raises(ValueError, match="mean over the batch"):

@@ -159,7 +159,7 @@ class SiteTransport(Transport):
         assert self._number  # Transports are numbered as they are first used.
         data: Bytes | None
         if replay.replaying:
-            data: Bytes | None = replay.next_result(entry)
+            data = replay.next_result(entry)
             if data is not None and size not in (None, len(data)):
                 raise ValueError(
                     "this site's model or data has another shape than when the running job began; start it "

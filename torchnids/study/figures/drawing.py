@@ -13,7 +13,7 @@ from torchnids.files.table import name_key
 
 FORMATS: dict[str, dict[str, Any]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 """With the metadata to leave out, so that the same fit gives the same file."""
-_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "torchnids", "pdf.fonttype": 42}
+_SETTINGS: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "torchnids", "pdf.fonttype": 42}
 """Text stays text, which an editor can change."""
 
 
@@ -47,9 +47,8 @@ def drawing() -> Iterator[None]:
     import matplotlib
 
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # A letter that the font lacks is drawn as a box.
+        # A letter that the font lacks is drawn as a box.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
 

@@ -52,9 +52,8 @@ def forest_plot(inference: Inference, title: str, labels: Labels, form: str) -> 
     axes.grid(axis="x", alpha=0.25)
 
     def write(across: float, down: float, text: str, **style: Any) -> None:
-        figure.text(
-            across / width, 1 - (top + down) / height, text, parse_math=False, **{"va": "center"} | style
-        )
+        style.setdefault("va", "center")
+        figure.text(across / width, 1 - (top + down) / height, text, parse_math=False, **style)
 
     for end, text in zip(ends, forest.headings, strict=True):
         write(end, -0.15, text, ha="right", size=10, weight="bold")

@@ -76,7 +76,8 @@ class SeparationCheck:
         features = fill(objective.sample.where(self._used).features, moments.mean)
         signs = [((features > 0).T @ members)[columns], ((features < 0).T @ members)[columns]]
         above, below = self._gate.any(*signs)
-        for place, label in np.argwhere(~above & (above.any(1) & ~below.any(1))[:, None])[:1]:
+        never_negative = above.any(1, keepdims=True) & ~below.any(1, keepdims=True)
+        for place, label in np.argwhere(~above & never_negative)[:1]:
             feature, direction = columns[place], np.zeros((len(self._classes), objective.shape[1]))
             direction[label, [skipped + place, -1]] = -moments.deviation[feature], -moments.mean[feature]
             direction = direction if objective.outputs > 1 else direction[1:] - direction[:1]

@@ -43,10 +43,11 @@ def compare_sites(
         *(name for name, at in zip(terms.names, terms.features, strict=True) if at in of_sites),
     }
     compared = [row for row, name in enumerate(pooled.names) if name["term"] not in skipped]
-    figures, reports, counts = np.zeros((len(pooled.names), 4)), [], []
+    figures, counts = np.zeros((len(pooled.names), 4)), []
+    reports: list[list[Any]] = []
     for site, name in enumerate(names):
         own, rows, lack = sample.sites == site, [], "the rows there do not determine the model"
-        count = np.count_nonzero(own & (sample.row_weights > 0))
+        count = int(np.count_nonzero(own & (sample.row_weights > 0)))
         if not (share or gate.secure):
             lack = "--share-estimates was not given there"
         elif (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from torchnids.study.row_sets import Detail
 from torchnids.study.tables.schema import Schema
 
 ALL_TERMS = "(all terms)"
-TIME_TRANSFORMS = {"identity": np.asarray, "log": np.log}
+TIME_TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"identity": np.asarray, "log": np.log}
 
 
 def column_tests(found: Estimates, terms: Terms, schema: Schema) -> list[dict[str, Any]]:
