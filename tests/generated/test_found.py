@@ -58,6 +58,10 @@ FOUND = {
         ),
     ),
     "too large a step": (judges.says_when_it_fails, Plan(lr_factor=8.0)),
+    "no lr, while groups come and freeze": (
+        judges.says_when_it_fails,
+        Plan(lr_factor=0.0, events=(Event(4, "add_group", 0.5), Event(17, "freeze", "main"))),
+    ),
     "nothing but overflows": (judges.says_when_it_fails, Plan(events=(Event(0, "overflow", 0, every=1),))),
     "a step size of zero": (judges.says_when_it_fails, replace(EXACT, lr_factor=0.0)),
 }

@@ -28,30 +28,36 @@ class ProgressWatch:
     def __init__(self, network: Network) -> None:
         self.network, self._local_steps = network, network.options.local_steps
         self._steps, self._largest_lr, self._said = 0, 0.0, set[str]()
-        self._first: tuple[Tensor, Tensor] | None = None  # The weights' norm and checksums.
+        self._first_norm: Tensor | None = None
+        self._first_checksums: dict[Tensor, Tensor] = {}  # Of each weight, since groups come and freeze.
         self._first_gradient: Tensor | float = 0.0
         self._overflows: Tensor | float = 0.0
 
     def before_step(self, groups: ParamGroups) -> None:
-        if self._first is None and (weights := _weights(groups)):
-            self._first = _norm(weights), _checksums(weights)
+        if self._first_norm is None and (weights := _weights(groups)):
+            self._first_norm = _norm(weights)
+            self._note_checksums(weights)
 
     def after_step(self, groups: ParamGroups, overflowed: Tensor | bool) -> None:
         self._steps += 1
         self._overflows = (self._overflows + 1) * overflowed
-        if self._first is None or type(self._first[0]) is not Tensor or self._first[0].is_meta:
+        first = self._first_norm
+        if type(first) is not Tensor or first.is_meta:
             return
-        period = (
-            _STEPS_BETWEEN_LOOKS if on_host(self._first[0]) else _ROUNDS_BETWEEN_WAITS * self._local_steps
-        )
+        period = _STEPS_BETWEEN_LOOKS if on_host(first) else _ROUNDS_BETWEEN_WAITS * self._local_steps
         if (self._steps > 1 and self._steps % period) or not (weights := _weights(groups)):
             return
         if not self._first_gradient and (gradients := [w.grad for w in weights if w.grad is not None]):
             values = [one._values() if one.is_sparse else one.to_dense() for one in gradients]
             self._first_gradient = _norm(values).nan_to_num(0, 0, 0)
         if self._steps > 1:
-            self._look_for_growth(groups, weights, float(self._first[0]))
-            self._look_for_standstill(groups, weights, self._first[1])
+            self._look_for_growth(groups, weights, float(first))
+            self._note_checksums(weights)
+            self._look_for_standstill(groups)
+
+    def _note_checksums(self, weights: list[Tensor]) -> None:
+        known = self._first_checksums
+        known |= {weight: _checksum(weight) for weight in weights if weight not in known}
 
     def _look_for_growth(self, groups: ParamGroups, weights: list[Tensor], first: float) -> None:
         """Weights blow up when they are far beyond where steps like the first could have taken them."""
@@ -69,14 +75,14 @@ class ProgressWatch:
                 "blowing up", f"{self._steps} steps took its weights from {first:.3g} to {size:.3g}. {cure}"
             )
 
-    def _look_for_standstill(self, groups: ParamGroups, weights: list[Tensor], first: Tensor) -> None:
+    def _look_for_standstill(self, groups: ParamGroups) -> None:
         if self._overflows >= _OVERFLOWS:
             sign = f"the last {int(self._overflows)} gradients were not finite"
             self._warn("standing still", f"{sign}. Check the data and the loss")
         # A prox may rightly hold a model where it began, and agents that have left do not move.
         may_rest = any(group.get("prox") for group in groups) or not self.network.present_locally.any()
         due = self._steps == _STILL_ROUNDS * self._local_steps and self._first_gradient and not may_rest
-        if due and torch.equal(_checksums(weights).cpu(), first.cpu()):
+        if due and all(_checksum(weight).cpu() == was.cpu() for weight, was in self._first_checksums.items()):
             sign = f"{self._steps} steps have changed no weight"
             self._warn("standing still", f"{sign}. Check lr, and that its scheduler is stepped")
 
@@ -98,7 +104,7 @@ def _norm(tensors: list[Tensor]) -> Tensor:
     return torch.linalg.vector_norm(torch.stack(torch._foreach_norm(tensors, 2, dtype=dtype)))
 
 
-def _checksums(tensors: list[Tensor]) -> Tensor:
-    """Sums of the bits. A norm would miss a small step."""
-    views = [one.detach().view(_INTEGERS[one.element_size()]) for one in tensors]
-    return torch.stack([view.sum(dtype=view.dtype).long() for view in views])
+def _checksum(tensor: Tensor) -> Tensor:
+    """The sum of its bits. A norm would miss a small step."""
+    integers = tensor.detach().view(_INTEGERS[tensor.element_size()])
+    return integers.sum(dtype=integers.dtype)
