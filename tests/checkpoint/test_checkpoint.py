@@ -3,6 +3,7 @@ import json
 import resource
 import shutil
 import signal
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -46,8 +47,8 @@ def network(kind, dtype):
 @pytest.mark.parametrize("kind", [NIDSOptimizer, NIDSAdamW])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("how", ["checkpoint", "state_dict"])
-@pytest.mark.filterwarnings("ignore:BatchNorm sees unlike data")
 def test_a_network_resumes_to_the_bit(kind, dtype, how, tmp_path):
+    warnings.filterwarnings("ignore", "BatchNorm sees unlike data")  # A mark would yield to the module's.
     agents, optimizer, scheduler, go = network(kind, dtype)
     go(10)
     checkpoint.save(tmp_path, optimizer, scheduler=scheduler, epoch=3)

@@ -118,7 +118,7 @@ def test_a_wrapped_optimizer_with_a_schedule_in_numpy(tmp_path):
     checkpoint.load(tmp_path, wrapped, scheduler=scheduler)
     Monitor(tmp_path / "events", wrapped).close()
     assert wrapped.param_groups[0]["weight_decay"] == 0.25 and scheduler.get_last_lr() == [0.1 * np.cos(1)]
-    with pytest.raises(TypeError, match="checkpoint.save takes a torchnids optimizer, got SGD"):
+    with pytest.raises(TypeError, match="takes a torchnids optimizer or a run of federate, got SGD"):
         checkpoint.save(tmp_path, torch.optim.SGD([torch.ones(1)]))
 
 

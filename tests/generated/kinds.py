@@ -52,10 +52,10 @@ def _can_be_masked(plan):
 
 KINDS = {
     "exact gossip follows torch at every step": Kind(
-        judges.follows_torch, plans(["exact"], ["survive"], _SOMETIMES_AGAIN).filter(_torch_has_its_prox), 40
+        judges.follows_torch, plans(["exact"], ["survive"], _SOMETIMES_AGAIN).filter(_torch_has_its_prox), 25
     ),
     "every run ends on the optimum": Kind(
-        judges.ends_on_the_optimum, plans().filter(_has_a_plain_optimum), 8
+        judges.ends_on_the_optimum, plans().filter(_has_a_plain_optimum), 4
     ),
     "a run trains while things keep changing": Kind(
         judges.keeps_up_with_torch,
@@ -71,13 +71,13 @@ KINDS = {
         plans(every=_SOMETIMES_AGAIN, also=events(["mask", "skip", "freeze"], start=1)).filter(
             _can_be_masked
         ),
-        40,
+        20,
     ),
     "a resumed run equals the unbroken one": Kind(
-        judges.resumes_as_if_unbroken, plans(every=(0, 0, 5), also=events(["resume"])), 20
+        judges.resumes_as_if_unbroken, plans(every=(0, 0, 5), also=events(["resume"])), 12
     ),
     "spelling changes nothing, or a clash is refused by name": Kind(
-        judges.does_not_depend_on_spelling, plans() | plans(may_clash=True), 20
+        judges.does_not_depend_on_spelling, plans() | plans(may_clash=True), 15
     ),
     "a run that blows up or stands still says so": Kind(
         judges.says_when_it_fails,

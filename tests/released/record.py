@@ -25,7 +25,7 @@ SAMPLES = {release: ROOT / "tests" / "samples" / f"release-{release}" for releas
 def documented_names(modules):
     """Those that the release's manual mentions. It promises no other member, whatever its spelling."""
     release = Path(torchnids.__file__).parents[1]
-    manual = "".join(page.read_text() for page in [release / "README.md", *release.glob("docs/*.md")])
+    manual = "".join(page.read_text() for page in [release / "README.md", *release.glob("docs/**/*.md")])
     words = set(re.findall(r"\w+", " ".join(re.findall(r"```.*?```|`.*?`", manual, re.DOTALL))))
     words.discard("ranks")  # The word occurs, but not as the member of a result that has that name.
     exported = {f"{module}.{name}" for module in modules for name in import_module(module).__all__}
