@@ -40,8 +40,8 @@ def trainer(kind: str, device: str) -> Callable[[], None]:
         logger.disable("decent_dp")
         model = DecentralizedDataParallel(model, lambda named: torch.optim.SGD([p for _, p in named], 1e-4))
         return lambda: nn.functional.cross_entropy(model(x), y).backward()
-    if kind == "DDP":
-        model = nn.parallel.DistributedDataParallel(model, gradient_as_bucket_view=True)
+    if kind in ("DDP", "DDP without bucket views"):
+        model = nn.parallel.DistributedDataParallel(model, gradient_as_bucket_view=kind == "DDP")
     build = NIDSOptimizer if kind in OURS else torch.optim.SGD
     optimizer = build(model.parameters(), 1e-4, **OURS.get(kind, {}))
     if kind == "federate":
@@ -59,7 +59,7 @@ def trainer(kind: str, device: str) -> Callable[[], None]:
 
 
 def main(device: str) -> None:
-    kinds = ["no communication", "DDP", "Decent-DP", "federate", *OURS]
+    kinds = ["no communication", "DDP", "DDP without bucket views", "Decent-DP", "federate", *OURS]
     if device == "cuda":
         kinds.remove("survive")  # NCCL cannot.
     timings = Timings({kind: finished(trainer(kind, device), device) for kind in kinds}, turns=15, calls=5)
