@@ -135,7 +135,7 @@ def main() -> int:
     parser.add_argument("--at-once", type=int, default=4, help="a trial mostly sleeps")
     parser.add_argument("--patience", type=float, default=PATIENCE, help="raise it on a busy machine")
     flags = parser.parse_args()
-    multiprocessing.set_forkserver_preload(["benchmarks.federation_preload", "benchmarks.federation_trials"])
+    multiprocessing.set_forkserver_preload(["benchmarks.federation_preload"])
     with ThreadPoolExecutor(flags.at_once) as pool:
         distances = list(
             pool.map(partial(_run_and_print, flags.patience), range(flags.first, flags.first + flags.trials))
