@@ -61,7 +61,7 @@ class Storm:
                 self._set_links(_SLOW_RATE, 0.02)
                 continue
             if kind == "cut":
-                victims, seconds = list(federation.cables), min(seconds, 0.2 * self._patience)
+                victims = list(federation.cables)
             self.story.append(f"{kind} {'+'.join(NAMES[rank] for rank in victims)} {seconds:.1f}s")
             for rank in victims:
                 if kind == "cut":

@@ -5,6 +5,7 @@ import os
 import signal
 import time
 import warnings
+from itertools import combinations
 from pathlib import Path
 
 import pytest
@@ -119,6 +120,21 @@ def test_when_the_hub_of_a_star_is_silent_all_wait_for_it(tmp_path):
         federation.thaw(0)
         (tmp_path / "stop").touch()
         assert federation.results() == [[]] * 4
+
+
+@pytest.mark.parametrize("links", [ring(5), list(combinations(range(4), 2))], ids=["ring", "complete"])
+def test_an_outage_of_all_links_costs_only_its_time(tmp_path, links):
+    with Federation(tmp_path, links, cables=True, patience=2) as federation:
+        started(federation)
+        for rank, cable in federation.cables.items():
+            cable.cut(4 + 0.1 * rank)
+        time.sleep(1)
+        for file in tmp_path.glob("*-without-"):
+            file.unlink()
+        until(lambda: len(list(tmp_path.glob("*-without-"))) == federation.size, 30)
+        (tmp_path / "stop").touch()
+        assert federation.results() == [[]] * federation.size
+        assert not list(tmp_path.glob("*-without-?*"))
 
 
 def test_of_two_sites_each_goes_on_alone_and_the_second_gives_way_when_they_meet(tmp_path):

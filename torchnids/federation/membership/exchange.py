@@ -153,14 +153,11 @@ def _fault(node: Node, peer: int, waited: float, operation: Operation) -> str:
             return f"stopped with an error ({printable(status.exit_error)}) before {operation.doing}"
         return f"has finished, and was still needed {during}; all sites must take the same steps"
     silent = min(waited, time.monotonic() - link.heard_at)
-    if (
-        node.phase == Phase.RUNNING
-        and node.surviving
-        and silent > operation.patience
-        and not node.membership.can_spare(peer)
-    ):
-        _wait_for_majority(node, peer, silent, max(operation.timeout, node.federation.grace))
-        return ""
+    if node.phase == Phase.RUNNING and node.surviving and silent > operation.patience:
+        if _is_cut_off(node, operation.patience):
+            _wait_for_majority(node, peer, silent, max(operation.timeout, node.federation.grace))
+            return ""
+        silent = min(silent, time.monotonic() - node.cut_off_at)  # Links come back one by one.
     # When only the link has failed, each end blames the other. The earlier site speaks first, and wins.
     if silent > operation.patience * (1.5 if node.surviving and peer < node.rank else 1):
         return f"did not answer within {operation.patience:g} s {during}: {_why_silent(link)}"
@@ -194,9 +191,18 @@ def _why_silent(link: Link) -> str:
     )
 
 
+def _is_cut_off(node: Node, patience: float) -> bool:
+    """Whether too few sites are left without all neighbours that are silent, or will soon count as such.
+
+    If in a general outage each site gave up on one that it could spare, none would be left between them.
+    """
+    recent = time.monotonic() - patience / 2
+    return not node.membership.can_spare(peer for peer, link in node.links.items() if link.heard_at < recent)
+
+
 def _wait_for_majority(node: Node, peer: int, silent: float, limit: float) -> None:
-    """Without `peer` too few sites are left. If they all just wait, an outage costs only its time."""
-    name = node.name_of(peer)
+    """If all sites just wait, an outage costs only its time."""
+    name, node.cut_off_at = node.name_of(peer), time.monotonic()
     if silent > limit:
         node.fail(
             f"the loss of {name} split the graph: for {limit:g} s {node.name_of(node.rank)} has been cut off "

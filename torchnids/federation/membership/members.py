@@ -48,8 +48,8 @@ class Membership:
             self.incarnations[rank] = incarnation
             self._settle()
 
-    def can_spare(self, rank: int) -> bool:
-        evicted = self.evicted | {self.incarnations[rank]}
+    def can_spare(self, ranks: Iterable[int]) -> bool:
+        evicted = self.evicted | {self.incarnations[rank] for rank in ranks}
         return Membership(self._rank, self._links, self.incarnations, evicted, self.last_quorum).has_quorum
 
     def yields_to(self, rank: int, quorum: Sequence[int]) -> bool:

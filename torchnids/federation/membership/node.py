@@ -5,6 +5,7 @@ The network's threads and the program's share one lock. Only the program's ever 
 
 from __future__ import annotations
 
+import math
 import secrets
 import threading
 import time
@@ -48,6 +49,8 @@ class Node:
         """When the program last talked; None while it waits for a neighbour."""
         self._activity, self.active_at = 0, time.monotonic()
         """A count that rises whenever data arrives at any site, and when this one last saw it rise."""
+        self.cut_off_at = -math.inf
+        """When this site last heard too few others to go on."""
         self.observers: list[Callable[[], None]] = []
         """Called, with the lock held, after anything has changed."""
         self._told: dict[int, Status] = {}
