@@ -19,7 +19,9 @@ from torchnids.transport.ranks import Ranks
 
 
 def simulate(monkeypatch, rate, delay, others_queue=lambda now: 0.0):
-    """A minute of sending flat out, on a made-up clock. The share of `rate` used, and the longest queue."""
+    """A minute of sending flat out, on a made-up clock. The share of `rate` used, the longest queue, and
+    the seconds that a piece takes in the end.
+    """
     clock = SimpleNamespace(now=0.0)
     monkeypatch.setattr(pacing, "time", SimpleNamespace(monotonic=lambda: clock.now))
     pacer, on_the_way, written, acknowledged, free_at, longest = pacing.Pacer(0.5), deque(), 0, 0, 0.0, 0.0
@@ -33,14 +35,15 @@ def simulate(monkeypatch, rate, delay, others_queue=lambda now: 0.0):
         acknowledged, arrived_at = on_the_way.popleft()
         clock.now = max(clock.now, arrived_at + delay)
         pacer.acknowledged(acknowledged, arrived_at + 1e6)  # The other clock is far from this one.
-    return acknowledged / (rate * clock.now), longest
+    return acknowledged / (rate * clock.now), longest, pacer.piece_size / rate
 
 
 @pytest.mark.parametrize("rate", [2e4, 6e5, 1e7])
 @pytest.mark.parametrize("delay", [0.001, 0.04, 0.3])
 def test_a_link_is_kept_full_and_its_queue_short(monkeypatch, rate, delay):
-    used, longest = simulate(monkeypatch, rate, delay)
+    used, longest, piece_seconds = simulate(monkeypatch, rate, delay)
     assert used > 0.85 and longest < 1.2
+    assert piece_seconds < 0.1  # So the link is still heard from if its rate drops a hundredfold.
 
 
 def test_a_queue_of_other_traffic_does_not_starve_a_link(monkeypatch):

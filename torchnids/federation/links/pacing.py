@@ -16,6 +16,8 @@ from torchnids.federation.links.frames import MAX_PAYLOAD
 
 _LEAST_WINDOW, _FIRST_WINDOW, _MOST_WINDOW = 4 << 10, 8 << 10, 32 << 20
 _PIECES = 4  # In a window. It is also the most by which a window grows in a round trip.
+# Once the link is seen to be the limit. A piece is heard only when whole, also after the rate has dropped.
+_PIECES_ON_A_FULL_LINK = 16
 
 
 class _Piece(NamedTuple):
@@ -30,14 +32,14 @@ class Pacer:
     def __init__(self, queue_seconds: float) -> None:
         self._queue_seconds, self.window = queue_seconds, _FIRST_WINDOW
         self._pieces: deque[_Piece] = deque()
-        self._unasked = 0
+        self._unasked, self._pieces_in_window = 0, _PIECES
         self._least_transit = math.inf  # It includes the difference between the two clocks.
         self.round_trip = math.inf
         """The shortest so far."""
 
     @property
     def piece_size(self) -> int:
-        return min(self.window // _PIECES, MAX_PAYLOAD)
+        return min(max(self.window // self._pieces_in_window, _LEAST_WINDOW // _PIECES), MAX_PAYLOAD)
 
     def sent(self, size: int, end: int, in_flight: int) -> bool:
         """Note a piece that ends at byte `end` of the link. Whether to ask for an acknowledgement at once."""
@@ -61,6 +63,8 @@ class Pacer:
             min(self._least_transit, transit),
         )
         queued, allowed = transit - self._least_transit, max(self._queue_seconds, self.round_trip)
+        if queued > allowed / _PIECES:
+            self._pieces_in_window = _PIECES_ON_A_FULL_LINK
         fitting = piece.in_flight * min(_PIECES, (round_trip - queued + allowed) / round_trip)
         floor = self.window if queued <= allowed else self.window / 2
         self.window = int(min(_MOST_WINDOW, max(_LEAST_WINDOW, floor, fitting)))
