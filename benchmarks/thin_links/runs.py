@@ -7,6 +7,7 @@ import math
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 from benchmarks.thin_links.cells import Cell, Result
@@ -39,13 +40,14 @@ class Runs:
         return min(losses, key=lambda cell: losses[cell] if math.isfinite(losses[cell]) else math.inf)
 
     def tuned(self, task: str, method: str, setting: int = 0) -> Cell:
-        """At seed 0. Those that average every gradient keep the pooled run's lr; the others try two."""
+        """At seed 0. Those that average every gradient keep the pooled run's lr; the others try their own."""
         best = self.best(Cell(task, "pooled", lr) for lr in TASKS[task].lrs)
         if method in ("pooled", "ours", "powersgd"):
             return replace(best, method=method, setting=setting)
         if method == "diloco":
-            return self.best(Cell(task, method, 1e-3, setting, outer_lr=lr) for lr in (0.7, 0.35))
-        return self.best(Cell(task, method, lr, setting) for lr in (0.03, 0.01))
+            pairs = product((1e-3, 3e-3), (0.7, 0.35))
+            return self.best(Cell(task, method, inner, setting, outer_lr=outer) for inner, outer in pairs)
+        return self.best(Cell(task, method, lr, setting) for lr in (0.06, 0.03, 0.01))
 
     def over_seeds(self, cell: Cell, seeds: int) -> list[Result]:
         return [self(replace(cell, seed=seed)) for seed in range(seeds)]
