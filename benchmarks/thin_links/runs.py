@@ -45,9 +45,16 @@ class Runs:
         if method in ("pooled", "ours", "powersgd"):
             return replace(best, method=method, setting=setting)
         if method == "diloco":
-            pairs = product((1e-3, 3e-3), (0.7, 0.35))
+            pairs = product((1e-3, 3e-3), (0.7, 0.35, 0.15))
             return self.best(Cell(task, method, inner, setting, outer_lr=outer) for inner, outer in pairs)
-        return self.best(Cell(task, method, lr, setting) for lr in (0.06, 0.03, 0.01))
+        cells = [Cell(task, method, lr, setting) for lr in (0.06, 0.03, 0.01)]
+        while len(cells) > 1 and self._diverges(best := self.best(cells)):
+            cells.remove(best)
+        return self.best(cells)
+
+    def _diverges(self, cell: Cell) -> bool:
+        """FedAvg's best lr at one seed may leave another at chance."""
+        return any(result["validation"]["accuracy"] < 20 for result in self.over_seeds(cell, 3))
 
     def over_seeds(self, cell: Cell, seeds: int) -> list[Result]:
         return [self(replace(cell, seed=seed)) for seed in range(seeds)]
