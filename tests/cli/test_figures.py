@@ -46,6 +46,14 @@ def test_the_forest_plot_has_the_users_words_and_each_sites_numbers(plots):
     assert {f"{q:.1f} (1)", f"{1 - 1 / q:.0%}"} <= {*shown}
 
 
+def test_a_sites_label_also_names_its_intercept(plots):
+    for seed, name in enumerate(["north", "south"]):
+        patients(seed).to_csv(f"{name}.csv", index=False)
+    words = ["--label", "north=St Olav", "--label", "south=Aker", "--figure-format", "svg"]
+    fit("north.csv", "south.csv", "--inference", "--site-intercepts", *words)
+    assert "site=Aker vs St Olav" in texts("runs/fit/forest.svg")
+
+
 def test_an_estimator_draws_in_the_format_of_the_files_name():
     frame = patients(0)
     model = FederatedLinearRegression(cv=3).fit(frame[["age", "sex"]], frame.y)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchnids.files.table import name_key
+from torchnids.study.tables.site_table import SITE_COLUMN
 
 FORMATS: dict[str, dict[str, Any]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 """With the metadata to leave out, so that the same fit gives the same file."""
@@ -38,8 +39,12 @@ class Labels:
         if not column:
             return self.of(term)
         categories = [term[len(column) + 1 :], *([against] if against else [])]
-        compared = " vs ".join(self.of(f"{column}={category}", category) for category in categories)
+        compared = " vs ".join(self._of_category(column, category) for category in categories)
         return f"{label}: {compared}" if (label := self.of(column, "")) else f"{column}={compared}"
+
+    def _of_category(self, column: str, category: str) -> str:
+        """A site's intercept is called as the site is."""
+        return self.of(f"{column}={category}", self.of(category) if column == SITE_COLUMN else category)
 
 
 @contextmanager
